@@ -6,43 +6,51 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.features.context_reader import ContextReader
-from rulesel_core.features.templates import Probe, offered_templates
+from rulesel_core.features.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
 
-READINGS = {
+READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",
     "pos": "pos",
     "lemma": "lemma",
-    "match": None,
+    "match": pa.array(["", "match", "no_match"]),
     "constituent": "label",
     "parent": "label",
     "lowest_parent": "label",
+    "crossing": pa.array(["", "match", "cross", "inside"]),
+    "function_word": pa.array(["", "yes", "no"]),
+    "target_word": "target",
+    "target_width": pa.array(np.arange(TOKEN_LIMIT + 1, dtype=np.int16)),
 }
-"""The vocabulary layer that each reading gives ids of."""
-
-_MATCHES = ("", "match", "no_match")
+"""What each reading gives ids of: a layer of the vocabulary, or these values."""
 
 
 class ContextColumns:
-    """The context templates of one dataset, in the kernel's terms."""
+    """The context templates of one dataset, or `only` those named, in the kernel's terms."""
 
-    def __init__(self, annotations: Collection[str], max_holes: int) -> None:
-        probes = {t.name: t.probe for t in offered_templates(annotations, max_holes) if t.probe is not None}
+    def __init__(self, annotations: Collection[str], max_holes: int, only: Collection[str] | None = None) -> None:
+        templates = [t for t in offered_templates(annotations, max_holes) if only is None or t.name in only]
+        probes = {template.name: template.probe for template in templates if template.probe is not None}
         self._max_holes = max_holes
         self._widths = {name: probe.hole for name, probe in probes.items() if probe.reading == "width"}
         strings = [(name, probe) for name, probe in probes.items() if probe.reading != "width"]
         self.probes: dict[str, Probe] = dict(sorted(strings, key=lambda named: named[1].hole))
 
-    def reader(self, sentences: Sentences) -> ContextReader:
+    def reader(self, sentences: Sentences, is_function_word: npt.NDArray[np.bool_] | None = None) -> ContextReader:
+        """Without flags by source token, the words must be numbered by frequency, as those of a `Lexicon` are."""
+        if is_function_word is None:
+            is_function_word = sentences.source <= FUNCTION_WORDS
         codes = [(list(READINGS).index(p.reading), p.hole, p.edge == "last", p.offset) for p in self.probes.values()]
-        return ContextReader(sentences, codes)
+        return ContextReader(sentences, codes, is_function_word.view(np.uint8))
 
-    def strings(self, vocabulary: Vocabulary) -> list[pa.StringArray]:
+    def strings(self, vocabulary: Vocabulary) -> list[pa.Array]:
         """For each probe, its values by id."""
         layers = (READINGS[probe.reading] for probe in self.probes.values())
-        return [pa.array(_MATCHES) if layer is None else vocabulary[layer] for layer in layers]
+        return [vocabulary[layer] if isinstance(layer, str) else layer for layer in layers]
 
     def place_columns(self, starts: npt.NDArray[np.int16], widths: npt.NDArray[np.int16]) -> dict[str, pa.Array]:
         """The numeric columns. Row 0 of each argument is for the span, row `n` for hole `n`."""
@@ -61,12 +69,18 @@ def masked(values: npt.NDArray[Any], valid: npt.NDArray[np.bool_]) -> pa.Array:
 
 
 def context_columns(
-    pairs: pa.Table, rows: npt.ArrayLike, places: npt.ArrayLike, annotations: Collection[str], max_holes: int
+    pairs: pa.Table,
+    rows: npt.ArrayLike,
+    places: npt.ArrayLike,
+    annotations: Collection[str],
+    max_holes: int,
+    function_words: Collection[str] = (),
 ) -> dict[str, pa.Array]:
     """Every example column but `sentence`, `correct` and `elsewhere`, for places in the source sentences of `pairs`.
 
     `rows[i]` is a row of `pairs`, whose target and links may be null. `places[i]` holds (start, width) for the span and
-    then for each of `max_holes` holes, with width 0 for a hole that the rule lacks.
+    then for each of `max_holes` holes, with width 0 for a hole that the rule lacks. `function_words` are the
+    source language's, from the manifest.
     """
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
@@ -78,7 +92,8 @@ def context_columns(
         raise ValueError("a place lies outside its sentence")
     context = ContextColumns(annotations, max_holes)
     columns = context.place_columns(starts.astype(np.int16), widths.astype(np.int16))
-    ids = context.reader(sentences).read_places(rows, places)
+    listed = pc.is_in(vocabulary["source"], pa.array(list(function_words), pa.string())).to_numpy(zero_copy_only=False)
+    ids = context.reader(sentences, listed[sentences.source]).read_places(rows, places)
     for name, strings, column in zip(context.probes, context.strings(vocabulary), ids, strict=True):
         columns[name] = strings.take(masked(column, column > 0))
     return columns

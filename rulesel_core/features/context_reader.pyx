@@ -6,18 +6,26 @@ import numpy as np
 
 cdef enum:
     REMEMBERED_WIDTHS = 16
+    NOWHERE = 1 << 20
 
 
 @cython.final
 cdef class ContextReader:
-    def __init__(self, sentences, probes):
-        """`probes` are (reading, hole, from_last, offset), ordered by hole."""
+    def __init__(self, sentences, probes, is_function_word):
+        """`probes` are (reading, hole, from_last, offset), ordered by hole. The flags are by source token."""
         for reading, hole, from_last, offset in probes:
             self.probes.push_back(Probe(reading, hole, from_last, offset))
+            self.projects |= reading >= TARGET_WORD
+            if reading == FUNCTION_WORD and len(is_function_word) != len(sentences.source):
+                raise ValueError("not one function word flag for each source token")
         self.offsets, self.words = sentences.source_offsets, sentences.source
         self.pos, self.lemma = sentences.pos, sentences.lemma
         self.node_offsets, self.node_labels = sentences.node_offsets, sentences.label
         self.node_starts, self.node_ends = sentences.node_starts, sentences.node_ends
+        self.is_function_word = is_function_word
+        self.target_offsets, self.target_words = sentences.target_offsets, sentences.target
+        self.link_offsets = sentences.link_offsets
+        self.link_sources, self.link_targets = sentences.link_sources, sentences.link_targets
 
     def read_places(self, const int32_t[::1] sentences, const int32_t[:, :, ::1] places):
         """Ids by probe and place. A place is (start, width) of the span and each hole, width 0 if absent."""
@@ -43,6 +51,17 @@ cdef class ContextReader:
         self.first_node, self.end_node = self.node_offsets[sentence], self.node_offsets[sentence + 1]
         if self.end_node > self.first_node:
             self.known.assign(self.length * REMEMBERED_WIDTHS, unknown)
+        return self.load_links(sentence) if self.projects else 0
+
+    cdef int load_links(self, Py_ssize_t sentence) except -1 nogil:
+        cdef int link, source, target
+        self.first_target_token = self.target_offsets[sentence]
+        self.lowest_link.assign(self.length, NOWHERE)
+        self.highest_link.assign(self.length, -1)
+        for link in range(self.link_offsets[sentence], self.link_offsets[sentence + 1]):
+            source, target = self.link_sources[link], self.link_targets[link]
+            self.lowest_link[source] = min(self.lowest_link[source], target)
+            self.highest_link[source] = max(self.highest_link[source], target)
         return 0
 
     cdef int read(self, const Span* spans, int holes, int32_t* values) noexcept nogil:
@@ -64,6 +83,8 @@ cdef class ContextReader:
                     position += self.first_token
                     values[index] = (self.words[position] if probe.reading == WORD
                                      else self.pos[position] if probe.reading == POS else self.lemma[position])
+            elif probe.reading >= CROSSING:
+                values[index] = self.read_extra(probe, span)
             elif self.end_node > self.first_node:
                 labels = self.labels(span)
                 if probe.reading == MATCH:
@@ -73,6 +94,35 @@ cdef class ContextReader:
                 elif (probe.reading == PARENT) == (labels.constituent != 0):
                     values[index] = labels.parent
         return self.probes.size()
+
+    cdef int32_t read_extra(self, const Probe* probe, Span span) noexcept nogil:
+        cdef int position, lowest = NOWHERE, highest = -1
+        if probe.reading == CROSSING:
+            return self.crossing(span) if self.end_node > self.first_node else 0
+        if probe.reading == FUNCTION_WORD:
+            for position in range(span.start, span.start + span.width):
+                if self.is_function_word[self.first_token + position]:
+                    return 1
+            return 2
+        # A span's translation runs from the first to the last target word that is linked to it.
+        for position in range(span.start, span.start + span.width):
+            lowest, highest = min(lowest, self.lowest_link[position]), max(highest, self.highest_link[position])
+        if highest < 0:
+            return 0
+        if probe.reading == TARGET_WIDTH:
+            return highest - lowest + 1
+        return self.target_words[self.first_target_token + (highest if probe.from_last else lowest)]
+
+    cdef int32_t crossing(self, Span span) noexcept nogil:
+        """1 if the span is a constituent, 2 if a constituent lies partly inside and partly outside it, else 3."""
+        cdef int node, start, end, span_end = span.start + span.width
+        if self.labels(span).constituent:
+            return 1
+        for node in range(self.first_node, self.end_node):
+            start, end = self.node_starts[node], self.node_ends[node]
+            if start < span.start < end < span_end or span.start < start < span_end < end:
+                return 2
+        return 3
 
     cdef Labels labels(self, Span span) noexcept nogil:
         """The topmost label on exactly the span, and the lowest one that is wider."""

@@ -2,28 +2,53 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
-Group = Literal["shape", "lexical", "syntactic", "holes", "statistics"]
-Annotation = Literal["factors", "trees"]
-Reading = Literal["word", "pos", "lemma", "width", "match", "constituent", "parent", "lowest_parent"]
+Group = Literal["shape", "lexical", "syntactic", "holes", "statistics", "hole_translations", "cui"]
+Annotation = Literal["factors", "trees", "labels"]  # the last is a string-to-tree grammar's
+Extra = Literal["hole_translations", "matches"]
+"""What `generate` stores only on request. A dataset lists these among its annotations."""
+
+Reading = Literal[
+    "word",
+    "pos",
+    "lemma",
+    "width",
+    "match",
+    "constituent",
+    "parent",
+    "lowest_parent",
+    "crossing",
+    "function_word",
+    "target_word",
+    "target_width",
+]
+Derivation = Literal["format", "function_word"]
 Level = Literal["source", "context", "target", "statistic"]
 """`source` and `context` make the paper's fixed set S, `target` its label-dependent set T (section 2.2).
 
 A `statistic` depends on both the candidate and the example, and is not crossed.
 """
 
+EXTRAS: tuple[Extra, ...] = get_args(Extra)
+FUNCTION_WORDS = 128
+"""So many of a language's most frequent words count as function words (Cui et al. 2010, section 4.1)."""
+
 
 @dataclass(frozen=True)
 class Probe:
-    """Where in the source sentence a context template looks, and what it reads there."""
+    """Where in the source sentence a context template looks, and what it reads there or in that span's translation."""
 
     reading: Reading
     hole: int = 0  # 0 is the rule's whole span
     edge: Literal["first", "last"] = "first"
     offset: int = 0  # words to the right of that edge
+
+    @property
+    def is_number(self) -> bool:
+        return self.reading in ("width", "target_width")
 
 
 @dataclass(frozen=True)
@@ -44,6 +69,8 @@ class Template:
     each_symbol: bool = False  # one feature for each symbol of the column's value
     spot: Spot | None = None  # or a feature for this symbol alone
     needs: Annotation | None = None
+    extra: Extra | None = None
+    derive: Derivation | None = None  # or one feature that `derived.py` computes from the whole side
 
     @property
     def hole(self) -> int:
@@ -52,20 +79,20 @@ class Template:
         return place.hole if place else 0
 
 
-_NEEDS: dict[Reading, Annotation | None] = {
-    "word": None,
-    "width": None,
+_NEEDS: dict[Reading, Annotation] = {
     "pos": "factors",
     "lemma": "factors",
     "match": "trees",
     "constituent": "trees",
     "parent": "trees",
     "lowest_parent": "trees",
+    "crossing": "trees",
 }
+_EXTRAS: dict[Group, Extra] = {"hole_translations": "hole_translations", "cui": "matches"}
 
 
 def _context(name: str, group: Group, probe: Probe) -> Template:
-    return Template(name, group, "context", probe=probe, needs=_NEEDS[probe.reading])
+    return Template(name, group, "context", probe=probe, needs=_NEEDS.get(probe.reading), extra=_EXTRAS.get(group))
 
 
 def _factored_form(name: str, edge: Literal["first", "last"], offset: int) -> list[Template]:
@@ -88,6 +115,23 @@ def _hole(hole: int) -> list[Template]:
         Template(f"target_after_hole{hole}", "holes", "target", column="target", spot=Spot(hole, "right")),
     ]
 
+
+def _hole_translation(hole: int) -> list[Template]:
+    return [
+        _context(f"hole{hole}_target_first", "hole_translations", Probe("target_word", hole, "first")),
+        _context(f"hole{hole}_target_last", "hole_translations", Probe("target_word", hole, "last")),
+        _context(f"hole{hole}_target_length", "hole_translations", Probe("target_width", hole)),
+    ]
+
+
+def _of_whole_side(side: Literal["source", "target"]) -> list[Template]:
+    return [
+        Template(f"{side}_{derive}", "cui", side, column=side, extra="matches", derive=derive)
+        for derive in get_args(Derivation)
+    ]
+
+
+_HOLES = range(1, HOLE_LIMIT + 1)
 
 TEMPLATES: tuple[Template, ...] = (
     # Figure 2: rule shape
@@ -112,16 +156,37 @@ TEMPLATES: tuple[Template, ...] = (
     # Beyond the paper
     Template("target_first", "holes", "target", column="target", spot=Spot(0, "left")),
     Template("target_last", "holes", "target", column="target", spot=Spot(0, "right")),
-    *(template for hole in range(1, HOLE_LIMIT + 1) for template in _hole(hole)),
+    *(template for hole in _HOLES for template in _hole(hole)),
     Template("leave_one_out_count", "statistics", "statistic"),
     Template("leave_one_out_probability", "statistics", "statistic"),
+    # He et al. (2008), Table 1: the target side
+    *(template for hole in _HOLES for template in _hole_translation(hole)),
+    # Cui et al. (2010), section 3.2
+    *_of_whole_side("source"),
+    *_of_whole_side("target"),
+    _context("span_crossing", "cui", Probe("crossing")),
+    *(_context(f"hole{hole}_function_word", "cui", Probe("function_word", hole)) for hole in _HOLES),
+    # Braune et al. (2015): the labels of a string-to-tree rule
+    Template("hole_labels", "shape", "source", column="hole_labels", needs="labels"),
+    Template("target_label", "shape", "target", column="label", needs="labels"),
+    Template("labelled_target_side", "shape", "target", column="labelled_target", needs="labels"),
 )
+
+CUI_SOURCE_TEMPLATES = (
+    "source_format",
+    "source_function_word",
+    "span_crossing",
+    *(f"hole{hole}_{name}" for hole in _HOLES for name in ("function_word", "first_pos", "last_pos", "length")),
+)
+"""The source context of both context-based models. The table of matches stores no other columns."""
+
+CUI_TARGET_TEMPLATES = ("target_format", "target_function_word")
 
 
 def offered_templates(annotations: Collection[str], max_holes: int) -> tuple[Template, ...]:
-    """The templates that a corpus with these annotations can fill."""
+    """The templates that a dataset with these annotations and extras fills."""
     return tuple(
         template
         for template in TEMPLATES
-        if (template.needs is None or template.needs in annotations) and template.hole <= max_holes
+        if {template.needs, template.extra} <= {None, *annotations} and template.hole <= max_holes
     )
