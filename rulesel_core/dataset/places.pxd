@@ -16,7 +16,7 @@ cdef enum:
     SAME_SOURCE = 2
     SAME_TARGET = 4
     PLACE_SHIFT = 3
-    MAX_PROBES = 50  # so that a context's size fits one byte
+    MAX_PROBES = 62  # so that a context's size fits one byte
 
 
 cdef inline uint64_t pack_place(const Span* spans, int holes) noexcept nogil:

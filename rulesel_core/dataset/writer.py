@@ -31,7 +31,7 @@ def write_rules(dataset: str, path: str, columns: Mapping[str, Any]) -> Shard:
         "p_target_given_source": columns["count"] / columns["source_count"],
     }
     table = pa.table({**columns, **quotients}, schema=RULE_SCHEMA)
-    shard = _write(dataset, path, table.to_batches(ROW_GROUP_SIZE), use_dictionary=["links"])
+    shard = write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE), use_dictionary=["links"])
     assert shard is not None
     return shard
 
@@ -55,7 +55,7 @@ class SplitWriter:
     def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
         """Nothing is written if there are no rows."""
         groups = rows.row_groups(ROW_GROUP_SIZE, self._max_holes, [len(words) for words in self._strings], training)
-        return _write(
+        return write_row_groups(
             dataset,
             path,
             (self._batch(candidates, group) for group in groups),
@@ -100,7 +100,7 @@ class SplitWriter:
         )
 
 
-def _write(dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
+def write_row_groups(dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
     sink, writer, rows = pa.BufferOutputStream(), None, 0
     for batch in row_groups:
         writer = writer or pq.ParquetWriter(
