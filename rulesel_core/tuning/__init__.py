@@ -1,0 +1,1 @@
+"""Tuning the weights of a translation system, and measuring its translations."""

@@ -1,0 +1,118 @@
+"""BLEU, TER and the paired bootstrap, all by sacreBLEU. The text is tokenised already, so no tokeniser is applied."""
+
+import logging
+import multiprocessing
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+from rulesel_core import storage
+from rulesel_core.corpus import formats
+from rulesel_core.corpus.lines import each_line
+from rulesel_core.errors import UsageError
+
+# TER's cost grows with the cube of a sentence's length. Below this sum, starting processes would take longer.
+_WORTH_PROCESSES = 5_000_000
+_PAIRS_A_TASK = 20
+
+
+@dataclass(frozen=True)
+class Quality:
+    bleu: float  # from 0 to 100, as is TER
+    ter: float
+    length_ratio: float
+    signatures: dict[str, str]
+
+    def __str__(self) -> str:
+        return (
+            f"BLEU {self.bleu:.2f} (length ratio {self.length_ratio:.3f})  {self.signatures['bleu']}\n"
+            f"TER  {self.ter:.2f}  {self.signatures['ter']}"
+        )
+
+
+def require_sacrebleu() -> None:
+    if find_spec("sacrebleu") is None:
+        raise UsageError('BLEU needs the `translate` extra. Run `pip install ".[translate]"` in a checkout of rulesel.')
+
+
+def lines_of(column: formats.Column) -> list[str]:
+    return [line.decode() for line in each_line(column.blocks())]
+
+
+def read_references(url: str, encoding: str | None = None) -> list[str]:
+    require_sacrebleu()
+    if not storage.exists(url):
+        raise UsageError(f"There is no file {url}. Check the path of the references.")
+    return lines_of(formats.detect(url, "text", encoding))
+
+
+def _bleu(references: Sequence[str]) -> Any:
+    from sacrebleu.metrics import BLEU
+
+    logging.getLogger("sacrebleu").setLevel(logging.WARNING)
+    return BLEU(tokenize="none", force=True, references=[references])
+
+
+def _ter() -> Any:
+    from sacrebleu.metrics import TER
+
+    return TER(case_sensitive=True, references=[[""]])  # a signature needs to know the number of references
+
+
+def _edits(pair: tuple[str, str]) -> int:
+    return int(_ter().sentence_score(pair[0], [pair[1]]).num_edits)
+
+
+def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]:
+    """TER's edits for each translation and its reference."""
+    if workers == 1 or sum(len(reference.split()) ** 3 for _, reference in pairs) < _WORTH_PROCESSES:
+        return list(map(_edits, pairs))
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(_edits, pairs, chunksize=_PAIRS_A_TASK))
+
+
+def measure(
+    translations: Sequence[str], references: Sequence[str], workers: int = 1, edits: int | None = None
+) -> Quality:
+    """`edits` is the sum of `count_edits`, if that is known."""
+    require_sacrebleu()
+    if len(translations) != len(references):
+        raise UsageError(
+            f"There are {len(translations):,} translations and {len(references):,} references. "
+            "Give one reference for each line of the input."
+        )
+    length = sum(len(reference.split()) for reference in references)
+    if not length:
+        raise UsageError("The references hold no words. Give the translations of the input, one a line.")
+    if edits is None:
+        edits = sum(count_edits(list(zip(translations, references, strict=True)), workers))
+    metric = _bleu(references)
+    bleu = metric.corpus_score(translations, None)
+    signatures = {"bleu": str(metric.get_signature()), "ter": str(_ter().get_signature())}
+    return Quality(bleu.score, 100 * edits / length, bleu.ratio, signatures)
+
+
+def sentence_bleu(translations: Sequence[str], references: Sequence[str]) -> list[float]:
+    from sacrebleu.metrics import BLEU
+
+    metric = BLEU(tokenize="none", force=True, effective_order=True)
+    return [metric.sentence_score(ours, [theirs]).score for ours, theirs in zip(translations, references, strict=True)]
+
+
+def paired_bleu(
+    baseline: Sequence[str], systems: Mapping[str, Sequence[str]], references: Sequence[str]
+) -> tuple[dict[str, dict[str, float]], str]:
+    """Each system's `difference` from the baseline in BLEU with its two-sided `p_value`, and the test's signature."""
+    from sacrebleu.significance import PairedTest
+
+    named = [("", baseline), *systems.items()]
+    signatures, results = PairedTest(named, {"BLEU": _bleu(references)}, None, test_type="bs")()
+    base, *others = results["BLEU"]
+    # sacreBLEU counts the resamples that differ by more than the whole, so equal systems would get its least p.
+    gains = [
+        {"difference": other.score - base.score, "p_value": 1.0 if other.score == base.score else float(other.p_value)}
+        for other in others
+    ]
+    return dict(zip(systems, gains, strict=True)), str(signatures["BLEU"])

@@ -1,0 +1,31 @@
+"""A dev set's references, ready to be matched with n-best lists."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rulesel_core.tuning.bleu_kernel import bleu_statistics
+from rulesel_core.tuning.pool import starts_of
+
+
+def _words(texts: Sequence[str]) -> tuple[pa.Array, np.ndarray]:
+    """Split as sacreBLEU splits, also at a no-break space."""
+    lists = pc.utf8_split_whitespace(pa.array(texts, pa.large_string()))
+    words = lists.flatten()
+    real = pc.not_equal(words, "")
+    return words.filter(real), starts_of(real.to_numpy(zero_copy_only=False))[lists.offsets.to_numpy()]
+
+
+class References:
+    def __init__(self, texts: Sequence[str]) -> None:
+        words, self._starts = _words(texts)
+        encoded = words.dictionary_encode()
+        self._vocabulary, self._ids = encoded.dictionary, encoded.indices.to_numpy()
+        self.lengths = np.diff(self._starts).astype(np.int32)
+
+    def statistics(self, hypotheses: Sequence[str], sentence_starts: np.ndarray) -> np.ndarray:
+        words, starts = _words(hypotheses)
+        ids = pc.index_in(words, self._vocabulary).fill_null(-1).to_numpy()
+        return bleu_statistics(ids, starts, sentence_starts, self._ids, self._starts)

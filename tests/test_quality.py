@@ -1,0 +1,52 @@
+"""BLEU, TER and the paired bootstrap, against sacreBLEU's own program and worked sums."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rulesel_core.errors import UsageError
+from rulesel_core.tuning import quality
+
+pytest.importorskip("sacrebleu")
+
+
+def test_a_worked_example():
+    # 6/6, 3/5, 1/4 and (smoothed) 0.5/3 of the n-grams match; one shift and one insertion mend it.
+    result = quality.measure(["a b c f d e"], ["a b c d e f G"])
+    assert result.bleu == pytest.approx(100 * (3 / 5 * 1 / 4 * 0.5 / 3) ** 0.25 * 2.718281828 ** (1 - 7 / 6))
+    assert (result.ter, result.length_ratio) == pytest.approx((100 * 2 / 7, 6 / 7))
+    assert "tok:none" in str(result) and "case:mixed" in result.signatures["ter"]
+
+
+def test_the_figures_are_those_of_sacrebleus_program(sample_prefixes, tmp_path, monkeypatch):
+    url = sample_prefixes["dev"] + ".en"
+    references = quality.read_references(url)
+    assert references == Path(url).read_text().splitlines()
+    systems = {
+        "base": [line.replace("the ", "a ") for line in references],
+        "other": ["", *(line.replace("the ", "The ", at % 4) for at, line in enumerate(references[1:]))],
+    }
+    for name, lines in systems.items():
+        (tmp_path / name).write_text("".join(line + "\n" for line in lines))
+    flags = "-i base other -m bleu ter -tok none --ter-case-sensitive --paired-bs --force -f json"
+    command = [sys.executable, "-m", "sacrebleu", url, *flags.split()]
+    base, other = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+    monkeypatch.setattr(quality, "_WORTH_PROCESSES", 0)
+    result = quality.measure(systems["other"], references, workers=2)
+    assert (result.bleu, result.ter) == pytest.approx((other["BLEU"]["score"], other["TER"]["score"]))
+    gains, signature = quality.paired_bleu(systems["base"], systems, references)
+    difference = other["BLEU"]["score"] - base["BLEU"]["score"]
+    assert gains["other"] == pytest.approx({"difference": difference, "p_value": other["BLEU"]["p_value"]})
+    assert gains["base"] == {"difference": 0, "p_value": 1}
+    assert "bs:1000" in signature
+
+
+@pytest.mark.parametrize(
+    ("references", "message"), [(["a", "b"], "1 translations and 2 references"), ([" "], "no words")]
+)
+def test_references_that_do_not_fit_are_refused(references, message):
+    with pytest.raises(UsageError, match=message):
+        quality.measure(["a"], references)
