@@ -1,6 +1,6 @@
 """BLEU, TER and the paired bootstrap, against sacreBLEU's own program and worked sums."""
 
-import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -31,15 +31,16 @@ def test_the_figures_are_those_of_sacrebleus_program(sample_prefixes, tmp_path, 
     }
     for name, lines in systems.items():
         (tmp_path / name).write_text("".join(line + "\n" for line in lines))
-    flags = "-i base other -m bleu ter -tok none --ter-case-sensitive --paired-bs --force -f json"
+    flags = "-i base other -m bleu ter -tok none --ter-case-sensitive --paired-bs --force -f text -w 4"
     command = [sys.executable, "-m", "sacrebleu", url, *flags.split()]
-    base, other = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+    table = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    base_bleu, _, bleu, ter = map(float, re.findall(r"([\d.]+) \([\d.]+ ±", table))
+    p_value = float(re.findall(r"p = ([\d.]+)", table)[0])
     monkeypatch.setattr(quality, "_WORTH_PROCESSES", 0)
     result = quality.measure(systems["other"], references, workers=2)
-    assert (result.bleu, result.ter) == pytest.approx((other["BLEU"]["score"], other["TER"]["score"]))
+    assert (result.bleu, result.ter) == pytest.approx((bleu, ter), abs=1e-4)
     gains, signature = quality.paired_bleu(systems["base"], systems, references)
-    difference = other["BLEU"]["score"] - base["BLEU"]["score"]
-    assert gains["other"] == pytest.approx({"difference": difference, "p_value": other["BLEU"]["p_value"]})
+    assert gains["other"] == pytest.approx({"difference": bleu - base_bleu, "p_value": p_value}, abs=2e-4)
     assert gains["base"] == {"difference": 0, "p_value": 1}
     assert "bs:1000" in signature
 
