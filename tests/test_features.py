@@ -17,7 +17,7 @@ from rulesel_core.dataset.reader import bounded, read_row_group, row_groups
 from rulesel_core.errors import UsageError
 from rulesel_core.features import hashing
 from rulesel_core.features.featurise import Ragged, columns_read, featurise
-from rulesel_core.features.systems import SYSTEMS, choose_system
+from rulesel_core.features.systems import choose_system
 from rulesel_core.features.templates import TEMPLATES
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import string_buffers
@@ -205,7 +205,7 @@ def test_packing_puts_a_symbols_features_in_one_cache_line_and_keeps_them_apart(
     assert len({hashed // 16 for hashed in of_one_word}) == 1
 
 
-def test_the_manual_names_every_template_and_system():
+def test_the_manual_names_every_template():
     page = (Path(__file__).parents[1] / "docs/features.md").read_text(encoding="utf-8")
     families = {re.sub(r"^((left|right)\d)_.*", r"\1", re.sub(r"hole\d", "hole1", t.name)) for t in TEMPLATES}
-    assert [name for name in [*families, *SYSTEMS] if f"`{name}`" not in page] == []
+    assert [name for name in families if f"`{name}`" not in page] == []

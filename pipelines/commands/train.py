@@ -28,7 +28,9 @@ def add_training_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that `run` shares. It has its own --workers and --overwrite."""
     group = parser.add_argument_group("training")
     group.add_argument(
-        "--system", default=Options.system, help=f"the features: {', '.join(SYSTEMS)} (default: %(default)s)"
+        "--system",
+        default=Options.system,
+        help=f"{', '.join(SYSTEMS)}, or a variant such as SyntPrun:5000 or He2008:SLex+PF (default: %(default)s)",
     )
     group.add_argument(
         "--learner",
@@ -41,7 +43,10 @@ def add_training_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--max-hours", type=float, metavar="H", help="end then with the best model so far")
     group.add_argument("--bits", type=int, metavar="B", help="2^B weights (default: 24, or 20 on a tiny dataset)")
-    rates = ", ".join(f"{habits.learning_rate} for {name}" for name, habits in LEARNERS.items())
+    rates = ", ".join(
+        f"{habits.learning_rate} for {name} ({habits.local_learning_rate} if local)"
+        for name, habits in LEARNERS.items()
+    )
     group.add_argument("--learning-rate", type=float, metavar="RATE", help=f"AdaGrad's step (default: {rates})")
     group.add_argument("--seed", type=int, default=Options.seed, help="of the shuffling (default: %(default)s)")
 

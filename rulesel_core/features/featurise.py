@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.features.derived import derived
+from rulesel_core.features.pruning import is_rare
 from rulesel_core.features.statistics import STATISTICS, Counts, leave_out
 from rulesel_core.features.systems import Namespace, System
 from rulesel_core.features.templates import Spot, Template
@@ -15,6 +17,9 @@ from rulesel_core.features.vocabulary import Vocabulary
 from rulesel_core.rules.sides import format_side
 
 ABSENT = -1
+
+_BIAS = Template("bias", "shape", "target")
+"""Every candidate of a binary system has it. Its pairs with S are the weights of S alone."""
 
 
 class Ragged(NamedTuple):
@@ -45,6 +50,8 @@ class Features:
     statistics: np.ndarray  # [candidates, 2, templates]; the second where the example lists it as correct or elsewhere
     correct: Ragged  # for each example, candidates counted within the row
     elsewhere: Ragged
+    binary: bool = False
+    pruned: np.ndarray | None = None  # uint8 for each candidate; 1 if it is left out wherever it costs 1
 
     @cached_property
     def example_rows(self) -> np.ndarray:
@@ -54,6 +61,16 @@ class Features:
     def group_sizes(self) -> np.ndarray:
         """The number of candidates of each example."""
         return np.diff(self.candidate_offsets)[self.example_rows]
+
+    def negatives(self) -> np.ndarray:
+        """For each example, how many candidates of cost 1 it shows."""
+        listed = np.diff(self.correct.offsets)
+        if self.pruned is None:
+            return self.group_sizes - listed
+        kept, examples = self.pruned == 0, _owners(self.correct.offsets)
+        kept_correct = kept[self.candidate_offsets[self.example_rows[examples]] + self.correct.values]
+        in_row = np.bincount(_owners(self.candidate_offsets)[kept], minlength=len(self.candidate_offsets) - 1)
+        return in_row[self.example_rows] - np.bincount(examples[kept_correct], minlength=len(listed))
 
     def fixed_ids(self, example: int) -> np.ndarray:
         """S."""
@@ -71,6 +88,9 @@ class Features:
 def columns_read(system: System) -> list[str]:
     """The columns that `featurise` needs, with nested ones as `examples.left1`."""
     columns = ["source", "source_pairs", "candidates.pairs", "candidates.p_target_given_source", "examples.correct"]
+    columns += [str(template.column) for template in system.at_level("source")]
+    columns += ["hole_labels"] if system.local and system.labelled else []
+    columns += ["candidates.target"] if system.pruned else []
     columns += [f"candidates.{template.column}" for template in system.at_level("target")]
     columns += [f"examples.{template.name}" for template in system.at_level("context")]
     columns += ["examples.elsewhere"] if system.at_level("statistic") else []
@@ -78,19 +98,32 @@ def columns_read(system: System) -> list[str]:
 
 
 def featurise(rows: pa.RecordBatch, system: System, *, leave_one_out: bool = False) -> Features:
-    """Set `leave_one_out` for the training split. String columns may be plain or dictionary-encoded."""
+    """Set `leave_one_out` for the training split, which alone is pruned. String columns may be dictionary-encoded."""
     vocabulary = Vocabulary(system)
     example_offsets, examples = _flatten(rows.column("examples"))
     candidate_offsets, candidates = _flatten(rows.column("candidates"))
 
-    columns = _Columns(rows, candidates)
+    columns = _Columns(rows, candidates, system)
     source = [_listed(template, columns, vocabulary) for template in system.at_level("source")]
     context = np.empty((len(system.at_level("context")), len(examples)), np.int32)
     for ids, template in zip(context, system.at_level("context"), strict=True):
         ids[:] = _numbered(template, examples.field(template.name), vocabulary)
     target: dict[Namespace, list[Ragged]] = {"t": [], "u": []}
+    shared = Vocabulary(system) if system.local else vocabulary
     for template in system.at_level("target"):
-        target[system.namespace(template)].append(_listed(template, columns, vocabulary))
+        namespace = system.namespace(template)
+        target[namespace].append(_listed(template, columns, shared if namespace == "t" else vocabulary))
+    if system.binary:
+        bias = np.full(len(candidates), shared.add(_BIAS, pa.array([""])), np.int32)
+        target["t"].append(Ragged(np.arange(len(candidates) + 1, dtype=np.int32), bias))
+    crossed = _join(target["t"], len(candidates))
+    if system.local:
+        owners = _owners(crossed.offsets[candidate_offsets])
+        crossed = crossed._replace(values=vocabulary.add_local(shared, crossed.values, _sides(rows, system), owners))
+
+    pruned = None
+    if leave_one_out and system.frequent_targets is not None:
+        pruned = is_rare(candidates.field("target"), system.frequent_targets).view(np.uint8)
 
     statistics = np.empty((len(candidates), 2, len(system.at_level("statistic"))), np.int32)
     if system.at_level("statistic"):
@@ -112,12 +145,20 @@ def featurise(rows: pa.RecordBatch, system: System, *, leave_one_out: bool = Fal
         candidate_offsets,
         source=_join(source, len(rows)),
         context=np.ascontiguousarray(context.T),
-        target=_join(target["t"], len(candidates)),
+        target=crossed,
         uncrossed=_join(target["u"], len(candidates)),
         statistics=statistics,
         correct=_candidate_lists(examples, "correct"),
         elsewhere=_candidate_lists(examples, "elsewhere"),
+        binary=system.binary,
+        pruned=pruned,
     )
+
+
+def _sides(rows: pa.RecordBatch, system: System) -> pa.Array:
+    """What tells one list of candidates from another."""
+    sides = rows.column("source")
+    return pc.binary_join_element_wise(sides, rows.column("hole_labels"), "\t") if system.labelled else sides
 
 
 def _owners(offsets: np.ndarray) -> np.ndarray:
@@ -154,12 +195,13 @@ def _numbered(template: Template, values: pa.Array, vocabulary: Vocabulary) -> n
 class _Columns:
     """The columns of rows and candidates. Several templates read a side's symbols, so it is split only once."""
 
-    def __init__(self, rows: pa.RecordBatch, candidates: pa.StructArray) -> None:
-        self._rows, self._candidates = rows, candidates
+    def __init__(self, rows: pa.RecordBatch, candidates: pa.StructArray, system: System) -> None:
+        self._rows, self._candidates, self._function_words = rows, candidates, system.function_words
         self._symbols: dict[str | None, tuple[np.ndarray, pa.DictionaryArray]] = {}
 
     def whole(self, template: Template) -> pa.Array:
-        return (self._rows.column if template.level == "source" else self._candidates.field)(template.column)
+        values = (self._rows.column if template.level == "source" else self._candidates.field)(template.column)
+        return derived(template, values, self._function_words) if template.derive else values
 
     def symbols(self, template: Template) -> tuple[np.ndarray, pa.DictionaryArray]:
         if template.column not in self._symbols:

@@ -1,11 +1,24 @@
-"""A system is a choice of templates, and of which label-dependent ones are crossed with the fixed set S."""
+"""A system is a declaration: a choice of templates, of what is crossed and shared, and of which negatives are shown."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import Literal
+import contextlib
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
 
+import numpy as np
+
+from rulesel_core.dataset.manifest import Manifest
+from rulesel_core.dataset.matches import function_words
 from rulesel_core.errors import UsageError
-from rulesel_core.features.templates import TEMPLATES, Annotation, Group, Template, offered_templates
+from rulesel_core.features.templates import (
+    CUI_SOURCE_TEMPLATES,
+    CUI_TARGET_TEMPLATES,
+    TEMPLATES,
+    Group,
+    Template,
+    offered_templates,
+)
+from rulesel_core.rules.grammar import HOLE_LIMIT
 
 Namespace = Literal["s", "t", "u"]
 """The fixed set S, the label-dependent set T, and label-dependent features that are not crossed."""
@@ -18,8 +31,18 @@ class System:
     name: str
     templates: tuple[str, ...]
     uncrossed: tuple[str, ...] = ()  # target templates that stay out of S x T, as every statistic does
-    needs: tuple[Annotation, ...] = ()  # templates that need any other annotation are left out where it is absent
-    packed: bool = False  # hash a symbol's features into one cache line, rather than as VW hashes their names
+    needs: tuple[str, ...] = ()  # templates that need any other annotation are left out where it is absent
+    packed: bool = False  # hash features that are read together into one cache line, rather than as VW hashes names
+    local: bool = False  # each source side has weights of its own
+    binary: bool = False  # each candidate is judged alone, by the sigmoid of its score
+    pruned: bool = False  # a candidate is a negative only if its target side's count reaches the threshold
+    threshold: int | None = None  # None until a rule table has decided it
+    source_model: str | None = None  # the entry of SOURCE_MODELS that is trained beside it
+    function_words: tuple[tuple[str, ...], ...] = ((), ())  # of the source and the target language
+    # A model does not record these.
+    paper: str = field(default="", compare=False)
+    grammars: tuple[str, ...] = field(default=(), compare=False)  # those that it is meant for, if not all
+    frequent_targets: np.ndarray | None = field(default=None, compare=False, repr=False)  # see `pruning.py`
 
     def __post_init__(self) -> None:
         if unknown := [name for name in self.templates if name not in _BY_NAME]:
@@ -38,9 +61,63 @@ class System:
         packed = [other for other in self.at_level("target") if self.packed and (other.each_symbol or other.spot)]
         return packed.index(template) if template in packed else None
 
+    @property
+    def sees_reference(self) -> bool:
+        """Whether it reads the translations of holes, which a split takes from the reference translation."""
+        return self.source_only() != self
+
+    def source_only(self) -> "System":
+        """What can be read where there is no translation."""
+        kept = (name for name in self.templates if _BY_NAME[name].group != "hole_translations")
+        return replace(self, templates=tuple(kept))
+
+    @property
+    def labelled(self) -> bool:
+        return any(_BY_NAME[name].needs == "labels" for name in self.templates)
+
+    def stored(self) -> dict[str, Any]:
+        """For a model's card. A global system over all negatives has just the fields of format version 1."""
+        recorded = [(one, getattr(self, one.name)) for one in fields(self) if one.compare]
+        return {one.name: value for one, value in recorded if one.name in FIRST_FIELDS or value != one.default}
+
+
+SEES_REFERENCE = "This system reads the holes' translations from the reference, which flatters its accuracy."
+FIRST_FIELDS = ("name", "templates", "uncrossed", "needs", "packed")
+
 
 def _groups(*groups: Group, without: Collection[str] = ()) -> tuple[str, ...]:
     return tuple(template.name for template in TEMPLATES if template.group in groups and template.name not in without)
+
+
+def _of_holes(*names: str) -> tuple[str, ...]:
+    return tuple(f"hole{hole}_{name}" for hole in range(1, HOLE_LIMIT + 1) for name in names)
+
+
+def _of_2016(name: str, *context: Group, **declared: Any) -> System:
+    """Figure 8 of Braune et al. (2016). Within one source side its own features are a constant, which T alone is."""
+    constant = ("source_side", "source_word", "hole_labels") if declared.get("local") else ()
+    templates = _groups("shape", *context, without=[*constant, "labelled_target_side"])
+    return System(name, templates, needs=("trees",) * ("syntactic" in context), paper="Braune 2016", **declared)
+
+
+HE_GROUPS = {
+    "SLex": (("left1", "right1", *_of_holes("first", "last")), ()),
+    "PF": (("left1_pos", "right1_pos", *_of_holes("first_pos", "last_pos")), ("factors",)),
+    "SLen": (_of_holes("length"), ()),
+    "TF": (_groups("hole_translations"), ("hole_translations",)),
+}
+"""Table 1 of He et al. (2008) under the names of its Table 3: each group's templates, and what it needs."""
+
+
+def _of_he(groups: Collection[str]) -> System:
+    chosen = [group for group in HE_GROUPS if group in groups]
+    return System(
+        "He2008" if len(chosen) == len(HE_GROUPS) else f"He2008:{'+'.join(chosen)}",
+        ("target_side", "target_label", *(name for group in chosen for name in HE_GROUPS[group][0])),
+        needs=tuple(need for group in chosen for need in HE_GROUPS[group][1]),
+        local=True,
+        paper="He 2008",
+    )
 
 
 SYSTEMS = {
@@ -49,29 +126,120 @@ SYSTEMS = {
         System(
             "rich",
             # `most_frequent` was counted with the example's own sentence; the statistics take its place. Crossing
-            # the source words, or the three templates below, costs time and gains nothing on dev.
+            # the source words, or the templates below, costs time and gains nothing on dev.
             _groups("shape", "lexical", "syntactic", "holes", "statistics", without=["most_frequent", "source_word"]),
-            uncrossed=("target_side", "aligned_terminals", "aligned_holes"),
+            uncrossed=("target_side", "aligned_terminals", "aligned_holes", "labelled_target_side"),
         ),
-        # Figure 8 of Braune et al. (2016)
-        System("LexGlob", _groups("shape", "lexical")),
-        System("SyntGlob", _groups("shape", "syntactic"), needs=("trees",)),
-        System("LexSyntGlob", _groups("shape", "lexical", "syntactic"), needs=("trees",)),
+        _of_2016("LexGlob", "lexical"),
+        _of_2016("SyntGlob", "syntactic"),
+        _of_2016("LexSyntGlob", "lexical", "syntactic"),
+        _of_2016("LexLoc", "lexical", local=True),
+        _of_2016("SyntLoc", "syntactic", local=True),
+        _of_2016("LexSyntLoc", "lexical", "syntactic", local=True),
+        _of_2016("SyntPrun", "syntactic", pruned=True),
+        _of_he(HE_GROUPS),
+        System(
+            "Cui2010",
+            (*CUI_SOURCE_TEMPLATES, *CUI_TARGET_TEMPLATES),
+            needs=("matches", "factors", "trees"),
+            binary=True,
+            pruned=True,
+            source_model="CBSM",
+            paper="Cui 2010",
+            grammars=("hiero", "chiang"),
+        ),
+        System(
+            "Braune2015",  # section 2.3
+            _groups("shape", "syntactic", without=["source_word", "target_word", "hole_labels", "constituent_parent"]),
+            needs=("trees",),
+            paper="Braune 2015",
+            grammars=("ghkm",),
+        ),
     )
 }
 DEFAULT_SYSTEM = "rich"
 
+SOURCE_MODELS = {"CBSM": System("CBSM", (*CUI_SOURCE_TEMPLATES, "target_side"))}
+"""Trained on the table of matches. Its rows have two candidates, and a softmax of two is a binary model."""
+
+
+def declared_system(name: str) -> System:
+    """An entry of SYSTEMS, or a variant such as `SyntPrun:5000` or `He2008:SLex+PF`."""
+    base, colon, variant = name.partition(":")
+    system = next((system for known, system in SYSTEMS.items() if known.lower() == base.lower()), None)
+    if system is None:
+        raise UsageError(f"There is no system {base!r}. Choose one of {', '.join(SYSTEMS)}.")
+    if not colon:
+        return system
+    if system.pruned:
+        if not (variant.isascii() and variant.isdecimal() and len(variant) < 16):
+            raise UsageError(f"The threshold in {name!r} is not a whole number. Write {system.name}:5000, say.")
+        return replace(system, name=f"{system.name}:{int(variant)}", threshold=int(variant))
+    if system.name == "He2008":
+        known = {group.lower(): group for group in HE_GROUPS}
+        if unknown := [group for group in variant.split("+") if group.lower() not in known]:
+            raise UsageError(
+                f"He2008 has no feature group {unknown[0]!r}. Join some of {', '.join(HE_GROUPS)} with +."
+            )
+        return _of_he([known[group.lower()] for group in variant.split("+")])
+    raise UsageError(f"The system {system.name} has no variants. Leave out {colon + variant!r}.")
+
+
+def describe_need(need: str) -> tuple[str, str]:
+    """What a dataset lacks, and what to generate it with."""
+    if need in ("factors", "trees"):
+        return f"source {need}", f"a PREFIX.LANG.{need} file or --source-{need}"
+    what = {"matches": "the table of matches", "hole_translations": "the translations of holes"}[need]
+    return what, "--" + need.replace("_", "-")
+
+
+def _refuse_missing(system: System, annotations: Collection[str]) -> None:
+    if missing := [need for need in system.needs if need not in annotations]:
+        what, how = (", and ".join(words) for words in zip(*map(describe_need, missing), strict=True))
+        other = DEFAULT_SYSTEM
+        if system.name.startswith("He2008"):
+            other = _of_he([group for group, (_, needs) in HE_GROUPS.items() if set(needs) <= set(annotations)]).name
+        raise UsageError(
+            f"The system {system.name} needs {what}, and this data has none. "
+            f"Generate the dataset with {how}, or choose --system {other}."
+        )
+
+
+def cut_down(system: System, annotations: Collection[str], max_holes: int) -> System:
+    offered = {template.name for template in offered_templates(annotations, max_holes)}
+    if "labelled_target_side" in offered & set(system.templates):
+        offered.remove("target_side")
+
+    def kept(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name in offered)
+
+    return replace(system, templates=kept(system.templates), uncrossed=kept(system.uncrossed))
+
 
 def choose_system(name: str, annotations: Collection[str], max_holes: int) -> System:
     """The named system, cut down to the templates that a dataset with these annotations fills."""
-    system = next((system for known, system in SYSTEMS.items() if known.lower() == name.lower()), None)
-    if system is None:
-        raise UsageError(f"There is no system {name!r}. Choose one of {', '.join(SYSTEMS)}.")
-    for annotation in system.needs:
-        if annotation not in annotations:
-            raise UsageError(
-                f"The system {system.name} needs source {annotation}, and this data has none. Generate the dataset "
-                f"with a PREFIX.LANG.{annotation} file or --source-{annotation}, or choose --system {DEFAULT_SYSTEM}."
-            )
-    offered = {template.name for template in offered_templates(annotations, max_holes)}
-    return replace(system, templates=tuple(name for name in system.templates if name in offered))
+    system = declared_system(name)
+    _refuse_missing(system, annotations)
+    return cut_down(system, annotations, max_holes)
+
+
+def system_for(name: str, manifest: Manifest) -> System:
+    """The named system for this dataset, or an error that says how to generate one that would do."""
+    grammar = manifest.settings.grammar
+    if "matches" in declared_system(name).needs and grammar.name == "ghkm":
+        raise UsageError(
+            f"The system {name} is for hierarchical grammars. Generate the dataset with --grammar hiero --matches."
+        )
+    labels = ["labels"] if "hole_labels" in manifest.schema.names else []
+    system = choose_system(name, [*manifest.annotations, *labels], grammar.max_holes)
+    return replace(system, function_words=function_words(manifest)) if "matches" in system.needs else system
+
+
+def usable_systems(manifest: Manifest) -> list[str]:
+    """The systems that are meant for this dataset's grammar and have all that they need."""
+    usable = []
+    for name, system in SYSTEMS.items():
+        if not system.grammars or manifest.settings.grammar.name in system.grammars:
+            with contextlib.suppress(UsageError):
+                usable.append(system_for(name, manifest).name)
+    return usable

@@ -38,12 +38,57 @@ class _Part(NamedTuple):
     values: pa.Array
     lane: int | None
 
-    def spelled(self, template: str) -> tuple[np.ndarray, np.ndarray]:
-        return hashing.spell(f"{template}=".encode(), *string_buffers(self.values))
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def names(self) -> pa.Array:
+        return pc.binary_join_element_wise(self.template, self.values, "=")
+
+    def vw_names(self) -> pa.Array:
+        return _spelled(f"{self.template}=", self.values)
 
     def hashes(self) -> np.ndarray:
         name = self.template if self.lane is None else "symbol"
-        return hashing.murmur3(*self.spelled(name), _SEEDS[self.namespace]) ^ np.uint32(self.lane or 0)
+        spelled = hashing.spell(f"{name}=".encode(), *string_buffers(self.values))
+        return hashing.murmur3(*spelled, _SEEDS[self.namespace]) ^ np.uint32(self.lane or 0)
+
+
+class _LocalPart(NamedTuple):
+    """Features of T, each the property of one source side. So are its pairs with S, and no weight is shared."""
+
+    shared: "Vocabulary"
+    ids: np.ndarray  # in `shared`
+    sides: pa.Array
+    rows: np.ndarray  # of `sides`, ascending
+    packed: bool
+    namespace: Namespace = "t"
+
+    @property
+    def size(self) -> int:
+        return len(self.ids)
+
+    def names(self) -> pa.Array:
+        return self.shared.names.take(self.ids)
+
+    def vw_names(self) -> pa.Array:
+        """No other name has `%@`, since `%` itself is escaped."""
+        parts = self.shared.vw_names().take(self.ids), _spelled("%@", self.sides).take(self.rows)
+        return pc.binary_join_element_wise(*parts, pa.scalar("", pa.large_string()))
+
+    def hashes(self) -> np.ndarray:
+        if not self.packed:
+            return hashing.murmur3(*string_buffers(self.vw_names()), _SEEDS[self.namespace])
+        # A side has the same candidates in every row, so their features can be numbered. Then they cannot collide
+        # with each other, and one feature of S finds its weights for all of them side by side.
+        sizes = np.bincount(self.rows, minlength=len(self.sides))
+        numbers = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return hashing.murmur3(*string_buffers(self.sides), _SEEDS[self.namespace])[self.rows] ^ numbers.astype("u4")
+
+
+def _spelled(prefix: str, values: pa.Array) -> pa.Array:
+    buffers = hashing.spell(prefix.encode(), *string_buffers(values))
+    return pa.LargeStringArray.from_buffers(len(values), *map(pa.py_buffer, buffers))
 
 
 class Vocabulary:
@@ -51,7 +96,7 @@ class Vocabulary:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._parts: list[_Part] = []
+        self._parts: list[_Part | _LocalPart] = []
         self._size = 0
 
     def __len__(self) -> int:
@@ -59,15 +104,25 @@ class Vocabulary:
 
     def add(self, template: Template, values: pa.Array) -> int:
         """Number a template's values, and return the first id."""
-        self._parts.append(_Part(template.name, self._system.namespace(template), values, self._system.lane(template)))
-        self._size += len(values)
-        return self._size - len(values)
+        return self._add(_Part(template.name, self._system.namespace(template), values, self._system.lane(template)))
+
+    def add_local(self, shared: "Vocabulary", ids: np.ndarray, sides: pa.Array, rows: np.ndarray) -> np.ndarray:
+        """For features of `shared`, listed row by row, the ids of the copies that belong to each row's side."""
+        width = max(len(shared), 1)
+        copies = pa.array(rows.astype(np.int64) * width + ids).dictionary_encode()  # in order of appearance
+        distinct_rows, distinct_ids = np.divmod(copies.dictionary.to_numpy(), width)
+        first = self._add(_LocalPart(shared, distinct_ids, sides, distinct_rows, self._system.packed))
+        return copies.indices.to_numpy() + np.int32(first)
+
+    def _add(self, part: _Part | _LocalPart) -> int:
+        self._parts.append(part)
+        self._size += part.size
+        return self._size - part.size
 
     @cached_property
     def names(self) -> pa.Array:
         """`template=value` for each id. The paper's value None is the empty string."""
-        parts = [pc.binary_join_element_wise(part.template, part.values, "=") for part in self._parts]
-        return pa.chunked_array(parts, pa.string()).combine_chunks()
+        return pa.chunked_array([part.names() for part in self._parts], pa.string()).combine_chunks()
 
     @cached_property
     def hashes(self) -> np.ndarray:
@@ -75,16 +130,12 @@ class Vocabulary:
 
     def vw_names(self) -> pa.Array:
         """The names, with nothing in them that VW takes for syntax."""
-        parts = [
-            pa.LargeStringArray.from_buffers(len(part.values), *map(pa.py_buffer, part.spelled(part.template)))
-            for part in self._parts
-        ]
-        return pa.chunked_array(parts, pa.large_string()).combine_chunks()
+        return pa.chunked_array([part.vw_names() for part in self._parts], pa.large_string()).combine_chunks()
 
     def vw_numbers(self, bits: int) -> pa.Array:
         """Numbers that reach the same weights as the names and are quicker to parse: VW adds the namespace's hash."""
         seeds = np.array([_SEEDS[part.namespace] for part in self._parts], np.uint32)
-        numbers = self.hashes - np.repeat(seeds, [len(part.values) for part in self._parts])
+        numbers = self.hashes - np.repeat(seeds, [part.size for part in self._parts])
         return pa.array(numbers & np.uint32((1 << bits) - 1)).cast(pa.large_string())
 
 

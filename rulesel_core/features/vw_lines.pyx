@@ -1,4 +1,4 @@
-"""Examples as lines of Vowpal Wabbit's multi-line, label-dependent format."""
+"""Examples as lines of Vowpal Wabbit's multi-line, label-dependent format, or as its binary instances."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libcpp.string cimport string
@@ -10,13 +10,23 @@ import numpy as np
 
 
 cdef class LineWriter:
-    """`words` holds each feature's spelling, with a space in front."""
+    """`words` holds each feature's spelling, with a space in front.
+
+    `pruned` marks the candidates that are left out wherever they cost 1.
+    """
 
     cdef FeatureView view
     cdef const int64_t[::1] offsets
-    cdef const uint8_t[::1] words
+    cdef const uint8_t[::1] words, pruned
+    cdef bint binary
 
-    def __cinit__(self, FeatureView view not None, const int64_t[::1] offsets, const uint8_t[::1] words):
+    def __cinit__(
+        self, FeatureView view not None, const int64_t[::1] offsets, const uint8_t[::1] words, bint binary=False,
+        pruned=None,
+    ):
+        self.binary, self.pruned = binary, np.zeros(view.candidates, np.uint8) if pruned is None else pruned
+        if self.pruned.shape[0] != view.candidates:
+            raise ValueError("Each candidate is either pruned or not.")
         if offsets.shape[0] != view.features + 1 or offsets[0] < 0 or offsets[view.features] > words.shape[0]:
             raise ValueError("Each feature needs one spelling.")
         if (np.diff(offsets) < 0).any():
@@ -40,22 +50,37 @@ cdef class LineWriter:
         cdef int first = self.view.candidate_offsets[row], count = self.view.candidate_offsets[row + 1] - first
         cdef int64_t variant
         mark_candidates(self.view, example, count, marks)
-        text.append(b"shared |s")
-        self._listed(text, self.view.source, row)
-        self._features(text, self.view.context + <int64_t>example * self.view.context_width, self.view.context_width)
+        if not self.binary:
+            text.append(b"shared")
+            self._fixed(text, example)
+            text.push_back(c"\n")
         for rank in range(count):
             candidate = first + rank
-            text.push_back(c"\n")
-            _number(text, rank + 1)
-            text.append(b":0 |t" if marks[rank] & CORRECT else b":1 |t")
+            if self.pruned[candidate] and not marks[rank] & CORRECT:
+                continue
+            if self.binary:
+                text.append(b"-1" if marks[rank] & CORRECT else b"1")  # as in the other format, VW predicts a cost
+                self._fixed(text, example)
+            else:
+                _number(text, rank + 1)
+                text.append(b":0" if marks[rank] & CORRECT else b":1")
+            text.append(b" |t")
             self._listed(text, self.view.target, candidate)
             if width or self.view.uncrossed.offsets[candidate] < self.view.uncrossed.offsets[candidate + 1]:
                 text.append(b" |u")
                 self._listed(text, self.view.uncrossed, candidate)
                 variant = 2 * <int64_t>candidate + (marks[rank] & OWN)
                 self._features(text, self.view.statistics + variant * width, width)
-        text.append(b"\n\n")
+            text.push_back(c"\n")
+        if not self.binary:
+            text.push_back(c"\n")
         return 0
+
+    cdef int _fixed(self, string& text, int example) except -1 nogil:
+        cdef int width = self.view.context_width
+        text.append(b" |s")
+        self._listed(text, self.view.source, self.view.example_rows[example])
+        return self._features(text, self.view.context + <int64_t>example * width, width)
 
     cdef inline int _listed(self, string& text, Lists lists, int index) except -1 nogil:
         cdef int start = lists.offsets[index]

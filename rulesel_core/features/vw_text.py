@@ -1,4 +1,7 @@
-"""Examples as Vowpal Wabbit text: a `shared |s` line, a `RANK:COST |t ... |u ...` line for each candidate, a blank."""
+"""Examples as Vowpal Wabbit text: a `shared |s` line, a `RANK:COST |t ... |u ...` line for each candidate, a blank.
+
+A binary system has a `LABEL |s ... |t ...` line for each candidate instead, with -1 for cost 0 and 1 for cost 1.
+"""
 
 from collections.abc import Iterator
 
@@ -7,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.features.featurise import Features
+from rulesel_core.features.systems import System
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import string_buffers
 from rulesel_core.features.vw_lines import LineWriter
@@ -17,9 +21,15 @@ VW_OPTIONS = ("--csoaa_ldf", "mc", "--loss_function", "logistic", "-q", "st", "-
 _CANDIDATES_PER_PIECE = 20_000
 
 
+def vw_options(system: System) -> tuple[str, ...]:
+    """Weights of S alone would be shared between source sides; a binary system has them as pairs with its bias."""
+    options = VW_OPTIONS[2:] if system.binary else VW_OPTIONS
+    return (*options, "--ignore_linear", "s") if system.local or system.binary else options
+
+
 def line_writer(features: Features, spellings: pa.Array) -> LineWriter:
     spaced = pc.binary_replace_slice(spellings, 0, 0, " ")
-    return LineWriter(FeatureView(features), *string_buffers(spaced))
+    return LineWriter(FeatureView(features), *string_buffers(spaced), features.binary, features.pruned)
 
 
 def vw_text(features: Features, examples: np.ndarray | None = None) -> Iterator[bytes]:

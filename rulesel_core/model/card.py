@@ -6,9 +6,12 @@ from typing import Any, Literal
 
 from rulesel_core import storage
 from rulesel_core.errors import UsageError
-from rulesel_core.features.systems import System
+from rulesel_core.features.systems import FIRST_FIELDS, System
 
 FORMAT_VERSION = 1
+EXTENDED_VERSION = 2
+"""Of a model whose system is local, binary or pruned: a reader of version 1 would not know how to score it."""
+
 CARD = "model.json"
 WEIGHTS = "weights.npy"
 VW_MODEL = "model.vw"
@@ -27,6 +30,13 @@ class Recipe:
     bits: int
     learning_rate: float
     seed: int
+
+    def stored(self) -> dict[str, Any]:
+        return {**vars(self), "system": self.system.stored()}
+
+    @property
+    def format_version(self) -> int:
+        return FORMAT_VERSION if tuple(self.system.stored()) == FIRST_FIELDS else EXTENDED_VERSION
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,8 @@ class ModelCard:
 
 
 def write_card(model: str, card: ModelCard) -> None:
-    storage.write_bytes(storage.join(model, CARD), json.dumps(asdict(card), indent=1).encode() + b"\n")
+    stored = {**vars(card), "recipe": card.recipe.stored(), "checks": [asdict(check) for check in card.checks]}
+    storage.write_bytes(storage.join(model, CARD), json.dumps(stored, indent=1).encode() + b"\n")
 
 
 def read_card(model: str) -> ModelCard:
@@ -73,10 +84,10 @@ def read_card(model: str) -> ModelCard:
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:
-    if stored["format_version"] != FORMAT_VERSION:
+    if stored["format_version"] not in (FORMAT_VERSION, EXTENDED_VERSION):
         raise UsageError(
-            f"{url} has format version {stored['format_version']}, and this rulesel reads version {FORMAT_VERSION}. "
-            "Upgrade rulesel."
+            f"{url} has format version {stored['format_version']}, and this rulesel reads versions {FORMAT_VERSION} "
+            f"and {EXTENDED_VERSION}. Upgrade rulesel."
         )
     system = System(**_with_tuples(stored["recipe"]["system"]))
     typed = {
@@ -87,4 +98,8 @@ def _parse(url: str, stored: dict[str, Any]) -> ModelCard:
 
 
 def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+    return {name: _as_tuple(value) for name, value in stored.items()}
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(map(_as_tuple, value)) if isinstance(value, list) else value

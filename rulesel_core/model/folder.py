@@ -12,6 +12,7 @@ import numpy as np
 
 from rulesel_core import storage
 from rulesel_core.errors import UsageError
+from rulesel_core.features.systems import SOURCE_MODELS
 from rulesel_core.locking import lock_folder
 from rulesel_core.model.card import CARD, CHECKPOINT, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
 from rulesel_core.model.learner import Weights
@@ -74,9 +75,9 @@ def finished_card(model: str, training_id: str) -> ModelCard | None:
     return None
 
 
-def resume(model: str, training_id: str, overwrite: bool) -> State | None:
+def resume(model: str, training_id: str, overwrite: bool, source_model: str | None = None) -> State | None:
     """The state that this very training left there. Anything else in the folder is in the way, unless `overwrite`."""
-    names = {name for name in storage.names_in(model) if not _is_leftover(name)}
+    names = {name for name in storage.names_in(model) if not _is_leftover(name)} - {source_model}
     url = storage.join(model, CHECKPOINT)
     if CHECKPOINT in names:
         try:
@@ -127,6 +128,9 @@ def write_model(model: str, card: ModelCard, values: np.ndarray, extra_files: di
     """Only a model's own files are replaced. One that ran out of time keeps its checkpoint, to go on from."""
     for name in (CARD, VW_MODEL):
         storage.remove(storage.join(model, name))
+    for name in SOURCE_MODELS.keys() - {card.recipe.system.source_model}:
+        if storage.exists(storage.join(model, name, CARD)):
+            storage.remove(storage.join(model, name))
     with storage.create(storage.join(model, WEIGHTS)) as stream:
         np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(values))
         stream.write(values.data.cast("B"))

@@ -135,8 +135,8 @@ def lessons(
 
 
 def _shuffled(features: Features, visit: int, random: np.random.Generator) -> np.ndarray:
-    """The examples that can teach something, which are those with a negative."""
-    examples = np.flatnonzero(np.diff(features.correct.offsets) < features.group_sizes).astype(np.int32)
+    """The examples that can teach something, which are those with a negative. A binary model learns from all."""
+    examples = np.flatnonzero(features.binary | (features.negatives() > 0)).astype(np.int32)
     # A row's examples are in corpus order, and those of one sentence are nearly alike: a visit takes every nth.
     sizes = np.bincount(features.example_rows[examples], minlength=len(features.example_offsets) - 1)
     visits = -(-sizes // visit)

@@ -1,15 +1,16 @@
 """A trained model. Either learner gives the same thing: a table of hashed weights, where higher is better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from rulesel_core import storage
 from rulesel_core.dataset.manifest import Manifest
+from rulesel_core.dataset.pools import lengths
 from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import Features, featurise
-from rulesel_core.features.systems import System
+from rulesel_core.features.systems import SOURCE_MODELS, System, describe_need
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import crossed
 from rulesel_core.model.card import WEIGHTS, ModelCard, read_card
@@ -17,13 +18,36 @@ from rulesel_core.model.softmax_kernel import Visitor
 
 
 def probabilities(features: Features, weights: np.ndarray) -> np.ndarray:
-    return Visitor(FeatureView(features), weights).probabilities()
+    """They sum to 1 over an example's candidates. Those of a binary model are divided by their sum for that."""
+    found = Visitor(FeatureView(features), weights, features.binary).probabilities()
+    if features.binary and len(found):
+        sizes = features.group_sizes
+        found += np.float32(1e-30)
+        found /= np.repeat(np.add.reduceat(found, np.cumsum(sizes, dtype=np.int64) - sizes), sizes)
+    return found
+
+
+def _as_matches(rows: pa.RecordBatch, system: System) -> pa.RecordBatch:
+    """The same places, laid out as in the table of matches."""
+    examples, sizes = rows.column("examples").flatten(), lengths(rows, "examples")
+    names = ["sentence", *(template.name for template in system.at_level("context"))]
+    contexts = pa.StructArray.from_arrays([examples.field(name) for name in names], names)
+    outcomes = pa.StructArray.from_arrays(
+        [pa.array(["extracted", "unextracted"]).take(np.tile([0, 1], len(rows)))], ["target"]
+    )
+    columns = {
+        "source": rows.column("source"),
+        "candidates": pa.ListArray.from_arrays(2 * np.arange(len(rows) + 1, dtype=np.int32), outcomes),
+        "examples": pa.ListArray.from_arrays(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32), contexts),
+    }
+    return pa.RecordBatch.from_pydict(columns)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     card: ModelCard
     weights: np.ndarray
+    source_model: "Model | None" = None  # the CBSM of Cui et al. (2010)
 
     @property
     def system(self) -> System:
@@ -35,6 +59,20 @@ class Model:
         Set `leave_one_out` for rows of the training split. Otherwise `correct` and `elsewhere` play no part.
         """
         return probabilities(featurise(rows, self.system, leave_one_out=leave_one_out), self.weights)
+
+    def applied(self, rows: pa.RecordBatch) -> np.ndarray:
+        """P(v = 1) of Cui et al. (2010): of each example and candidate for CBTM, and of each example for CBSM."""
+        if self.system.name in SOURCE_MODELS:
+            return self.probabilities(_as_matches(rows, self.system))[::2]
+        if not self.system.binary:
+            raise ValueError(f"{self.system.name} is not a binary model.")
+        return Visitor(FeatureView(featurise(rows, self.system)), self.weights, True).probabilities()
+
+    def source_only(self) -> "Model":
+        """The same weights, without the features that need a translation."""
+        return replace(
+            self, card=replace(self.card, recipe=replace(self.card.recipe, system=self.system.source_only()))
+        )
 
     def explain(self, rows: pa.RecordBatch, example: int, candidate: int) -> list[tuple[str, float]]:
         """The features of one candidate with their weights, whose sum is its score. A pair of S x T is `s × t`.
@@ -53,14 +91,23 @@ class Model:
         return list(zip(names, self.weights[indexes & (len(self.weights) - 1)].tolist(), strict=True))
 
     def check_fits(self, manifest: Manifest, dataset: str) -> None:
-        """Refuse a dataset that lacks a column the model reads."""
+        """Refuse a dataset that lacks a column the model reads, or whose candidates the model would mix up."""
+        remedy = f"Use the dataset it was trained on ({self.card.dataset}), or train on this one."
+        if self.system.name in SOURCE_MODELS:
+            raise UsageError(f"{self.system.name} is a part of a model, and ranks no rules. Name the folder above it.")
+        if self.system.local and manifest.table_id != self.card.table_id:
+            raise UsageError(f"A local model fits only its own rule table, and {dataset} has another. {remedy}")
+        if self.system.labelled and "hole_labels" not in manifest.schema.names:
+            raise UsageError(f"The model reads target labels, and the rules of {dataset} have none. {remedy}")
         columns = {column.name for column in manifest.schema.field("examples").type.value_type}
         for template in self.system.at_level("context"):
             if template.name not in columns:
-                lacking = f"source {template.needs}" if template.needs else "as many holes"
+                missing = [
+                    need for need in (template.needs, template.extra) if need and need not in manifest.annotations
+                ]
+                lacking = "{} ({})".format(*describe_need(missing[0])) if missing else "as many holes"
                 raise UsageError(
-                    f"The model reads {template.name}, and {dataset} was generated without {lacking}. "
-                    f"Use the dataset it was trained on ({self.card.dataset}), or train on this one."
+                    f"The model reads {template.name}, and {dataset} was generated without {lacking}. {remedy}"
                 )
 
 
@@ -74,4 +121,10 @@ def load_model(url: str) -> Model:
             raise ValueError(f"it does not hold 2^{card.recipe.bits} finite weights")
     except (FileNotFoundError, ValueError, TypeError, EOFError) as error:
         raise UsageError(f"{path} is missing or damaged ({error}). Copy or train the model again.") from error
-    return Model(card, weights)
+    if card.recipe.system.source_model is None:
+        return Model(card, weights)
+    inner = storage.join(url, card.recipe.system.source_model)
+    source_model = load_model(inner)
+    if source_model.card.table_id != card.table_id:
+        raise UsageError(f"{inner} was trained on another dataset than {url}. Train the model again with --overwrite.")
+    return Model(card, weights, source_model)

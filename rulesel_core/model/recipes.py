@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.errors import UsageError
-from rulesel_core.features.systems import DEFAULT_SYSTEM, choose_system
+from rulesel_core.features.systems import DEFAULT_SYSTEM, SOURCE_MODELS, cut_down, system_for
 from rulesel_core.model.card import Recipe
 
 MOST_PASSES = 5
@@ -14,14 +14,15 @@ BITS = (10, 30)
 @dataclass(frozen=True)
 class Habits:
     learning_rate: float
+    local_learning_rate: float  # most of a local model's weights meet only a few examples
     microseconds: tuple[float, float]  # roughly, of one core, for an example and for a candidate
     candidates_by_default: int  # small datasets get as many passes as fit in this
     round_candidates: tuple[int, int]  # fewest and most for one worker between two checks
 
 
 LEARNERS = {
-    "vw": Habits(0.04, (0, 5), 10_000_000, (5_000_000, 100_000_000)),
-    "softmax": Habits(0.04, (2.2, 0.03), 200_000_000, (8_000_000, 400_000_000)),
+    "vw": Habits(0.04, 0.2, (0, 5), 10_000_000, (5_000_000, 100_000_000)),
+    "softmax": Habits(0.04, 0.2, (2.2, 0.03), 200_000_000, (8_000_000, 400_000_000)),
 }
 DEFAULT_LEARNER = "vw"
 
@@ -58,15 +59,23 @@ def choose_recipe(options: Options, manifest: Manifest) -> Recipe:
     habits, candidates = LEARNERS[options.learner], max(training_candidates(manifest), 1)
     # Without dev nothing would notice that further passes do harm.
     passes = min(max(habits.candidates_by_default // candidates, 1), MOST_PASSES) if has_dev(manifest) else 1
-    system = choose_system(options.system, manifest.annotations, manifest.settings.grammar.max_holes)
+    system = system_for(options.system, manifest)
     return Recipe(
         system=replace(system, packed=options.learner == "softmax"),
         learner=options.learner,
         passes=options.passes or passes,
-        bits=options.bits or (20 if candidates < 500_000 else 24),
-        learning_rate=options.learning_rate or habits.learning_rate,
+        bits=options.bits or (20 if candidates < 500_000 or system.binary else 24),
+        learning_rate=options.learning_rate or (habits.local_learning_rate if system.local else habits.learning_rate),
         seed=options.seed,
     )
+
+
+def source_recipe(recipe: Recipe, manifest: Manifest) -> Recipe:
+    """For the source model of `recipe`. It has a few hundred weights, so one pass over the matches is plenty."""
+    declared = SOURCE_MODELS[str(recipe.system.source_model)]
+    system = cut_down(declared, manifest.annotations, manifest.settings.grammar.max_holes)
+    system = replace(system, packed=recipe.system.packed, function_words=recipe.system.function_words)
+    return replace(recipe, system=system, passes=1, bits=18)
 
 
 def has_dev(manifest: Manifest) -> bool:

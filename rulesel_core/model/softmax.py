@@ -24,7 +24,7 @@ class SoftmaxLearner:
         parts = deal(work.groups, self.workers)
 
         def prepare(features: Features) -> Visitor:
-            return Visitor(FeatureView(features), weights.values)
+            return Visitor(FeatureView(features), weights.values, features.binary, features.pruned)
 
         def learn_some(worker: int) -> None:
             random = np.random.default_rng([*work.seed, worker])

@@ -3,6 +3,8 @@
 Examples that follow each other in one row make a visit. All that does not depend on the context is looked up once for
 the visit and updated once at its end. The context's weights are summed once for each distinct feature of T.
 Most of the time goes into waiting for weights, so those of the next example are fetched during the present one.
+
+A binary model (Cui et al. 2010) has the same scores, but takes the sigmoid of each and judges every candidate alone.
 """
 
 from libc.math cimport expf, fabsf, sqrtf
@@ -21,6 +23,7 @@ cdef enum:
     WEIGHTS_IN_A_LINE = 16
 
 cdef float NEGLIGIBLE = 0.02  # a smaller gradient is not worth fetching the context's accumulators for
+cdef float IMPOSSIBLE = -1e30
 
 
 cdef struct Gradient:
@@ -29,11 +32,16 @@ cdef struct Gradient:
 
 
 cdef class Visitor:
-    """Working space for one thread. Several may share `weights` and `squares`, without locks."""
+    """Working space for one thread. Several may share `weights` and `squares`, without locks.
+
+    `pruned` marks the candidates that are left out wherever they cost 1.
+    """
 
     cdef FeatureView view
     cdef const float[::1] weights
     cdef float[::1] learned, squares
+    cdef const uint8_t[::1] pruned
+    cdef bint binary, prunes
     cdef uint32_t mask
     cdef float rate, inertia
     cdef int first, count, distinct, source_keys, context_keys, coming_keys
@@ -43,10 +51,15 @@ cdef class Visitor:
     cdef vector[Gradient] row_gradients, fixed_gradients
     cdef vector[uint8_t] marks, opens_line
 
-    def __cinit__(self, FeatureView view not None, const float[::1] weights):
+    def __cinit__(self, FeatureView view not None, const float[::1] weights, bint binary=False, pruned=None):
         if not 0 < weights.shape[0] <= 1LL << 32 or weights.shape[0] & (weights.shape[0] - 1):
             raise ValueError("The number of weights must be a power of two.")
         self.view, self.weights, self.mask = view, weights, weights.shape[0] - 1
+        self.binary, self.prunes = binary, pruned is not None
+        if self.prunes:
+            self.pruned = pruned
+            if self.pruned.shape[0] != view.candidates:
+                raise ValueError("Each candidate is either pruned or not.")
         self.slot_of.assign(view.features, -1)
         self.coming.resize(view.context_width + 1)
         self.marks.resize(view.most_candidates)
@@ -56,6 +69,13 @@ cdef class Visitor:
 
     def probabilities(self):
         """For each example and each of its candidates, in order."""
+        return self._predict(False)
+
+    def raw_scores(self):
+        """What `probabilities` are made from. Unless the model is binary, only their differences mean anything."""
+        return self._predict(True)
+
+    cdef _predict(self, bint raw):
         cdef int64_t at = 0
         cdef int example, row = -1, i
         for example in range(self.view.examples):
@@ -70,7 +90,11 @@ cdef class Visitor:
                     row = self.view.example_rows[example]
                     self._enter(row)
                 self._score(example, example + 1 if example + 1 < self.view.examples else example)
-                self._softmax(&out[at])
+                if raw:
+                    for i in range(self.count):
+                        out[at + i] = self.scores[i]
+                else:
+                    self._squash(&out[at])
                 at += self.count
         return result
 
@@ -95,7 +119,7 @@ cdef class Visitor:
                     self.row_gradients.assign(self.distinct, Gradient(0, 0))
                     self.fixed_gradients.assign(2 * <size_t>self.count, Gradient(0, 0))
                 self._score(examples[i], examples[i + 1 if i + 1 < examples.shape[0] else i])
-                self._softmax(probabilities.data())
+                self._squash(probabilities.data())
                 self._step(probabilities.data())
             if row >= 0:
                 self._leave(row)
@@ -137,6 +161,7 @@ cdef class Visitor:
         cdef const int32_t* offsets = self.view.target.offsets + self.first
         cdef const int32_t* ids = self.view.target.values
         cdef int rank, i, slot
+        cdef bint cancels
         cdef uint32_t line
         cdef uint32_t[64] lines  # seen lately
         self.slot_ids.clear()
@@ -155,8 +180,9 @@ cdef class Visitor:
                     self.last_holder[slot] = rank
         self.hashes.clear()
         for slot in range(<int>self.slot_ids.size()):
-            self.slot_of[self.slot_ids[slot]] = -1 if self.holders[slot] == self.count else <int>self.hashes.size()
-            if self.holders[slot] != self.count:
+            cancels = self.holders[slot] == self.count and not self.binary
+            self.slot_of[self.slot_ids[slot]] = -1 if cancels else <int>self.hashes.size()
+            if not cancels:
                 self.hashes.push_back(self.view.hashes[self.slot_ids[slot]] & self.mask)
         self.distinct = self.hashes.size()
         self.opens_line.resize(self.distinct)
@@ -214,19 +240,26 @@ cdef class Visitor:
         self._sum(keys, self.context_keys, self.row_sums.data(), self.sums.data())
         mark_candidates(self.view, example, self.count, self.marks.data())
         for rank in range(self.count):
+            if self.prunes and self.pruned[self.first + rank] and not self.marks[rank] & CORRECT:
+                self.scores[rank] = IMPOSSIBLE
+                continue
             total = self.fixed[2 * rank + (self.marks[rank] & OWN)]
             for i in range(self.slot_offsets[rank], self.slot_offsets[rank + 1]):
                 total += self.sums[self.slots[i]]
             self.scores[rank] = total
 
-    cdef void _softmax(self, float* probabilities) noexcept nogil:
+    cdef void _squash(self, float* probabilities) noexcept nogil:
         cdef const float* scores = self.scores.data()
         cdef float top = scores[0], total = 0
         cdef int rank
+        if self.binary:
+            for rank in range(self.count):
+                probabilities[rank] = 1 / (1 + expf(-scores[rank])) if scores[rank] > -80 else 0
+            return
         for rank in range(1, self.count):
             top = scores[rank] if scores[rank] > top else top
         for rank in range(self.count):
-            probabilities[rank] = expf(scores[rank] - top)
+            probabilities[rank] = expf(scores[rank] - top) if scores[rank] > IMPOSSIBLE else 0
             total += probabilities[rank]
         total = 1 / total
         for rank in range(self.count):
@@ -240,13 +273,13 @@ cdef class Visitor:
         for rank in range(self.count):
             if self.marks[rank] & CORRECT:
                 correct += probabilities[rank] + floor
-        if correct == 0:
+        if correct == 0 and not self.binary:
             return 0
         self.slot_gradients.assign(self.distinct, 0)
         for rank in range(self.count):
             gradient = -probabilities[rank]
             if self.marks[rank] & CORRECT:
-                gradient += (probabilities[rank] + floor) / correct
+                gradient += 1 if self.binary else (probabilities[rank] + floor) / correct
             _gather(&self.fixed_gradients[2 * rank + (self.marks[rank] & OWN)], gradient)
             for i in range(self.slot_offsets[rank], self.slot_offsets[rank + 1]):
                 self.slot_gradients[self.slots[i]] += gradient

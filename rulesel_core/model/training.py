@@ -5,19 +5,31 @@ import json
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rulesel_core import storage
 from rulesel_core.dataset.manifest import Manifest, read_manifest
+from rulesel_core.dataset.matches import matches_view
 from rulesel_core.dataset.reader import RowGroup, row_groups
 from rulesel_core.errors import UsageError
+from rulesel_core.features.pruning import with_pruning
+from rulesel_core.features.systems import SEES_REFERENCE
 from rulesel_core.model import folder
-from rulesel_core.model.card import FORMAT_VERSION, Check, Ending, ModelCard, Recipe
+from rulesel_core.model.card import Check, Ending, ModelCard, Recipe
 from rulesel_core.model.learner import Learner, Round, Watch, Weights
 from rulesel_core.model.metrics import measure
-from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe, has_dev, hours_a_pass, training_candidates
+from rulesel_core.model.recipes import (
+    LEARNERS,
+    Options,
+    choose_recipe,
+    has_dev,
+    hours_a_pass,
+    source_recipe,
+    training_candidates,
+)
 from rulesel_core.model.softmax import SoftmaxLearner
 from rulesel_core.model.vw import PartRunner, VwLearner
 from rulesel_core.progress import Progress, say
@@ -51,26 +63,46 @@ def train_model(
             f"{dataset} has no ambiguous training example, so there is nothing to learn. "
             "Use a larger corpus, or generate with --table-filter none."
         )
+    recipe = replace(recipe, system=with_pruning(recipe.system, dataset, manifest))
+    return _train(_Run(dataset, workers, deadline, overwrite, run_parts), manifest, model, recipe, keep_finished)
+
+
+class _Run(NamedTuple):
+    """What a model and its source model are trained with alike."""
+
+    dataset: str
+    workers: int
+    deadline: float
+    overwrite: bool
+    run_parts: PartRunner | None
+
+
+def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finished: bool) -> ModelCard:
     training_id = _training_id(recipe, manifest)
-    groups = row_groups(dataset, manifest, "train")
-    dev = row_groups(dataset, manifest, "dev") if has_dev(manifest) else []
+    groups = row_groups(run.dataset, manifest, "train")
+    dev = row_groups(run.dataset, manifest, "dev") if has_dev(manifest) else []
 
     with folder.claim(model) as scratch:
         if keep_finished and (card := folder.finished_card(model, training_id)):
             say(f"{model} is already trained.")
             return card
-        state = folder.resume(model, training_id, overwrite) or folder.State(Weights.zeros(recipe.bits))
-        _announce(recipe, manifest, workers, state)
+        source_model = recipe.system.source_model
+        state = folder.resume(model, training_id, run.overwrite, source_model)
+        if source_model:
+            inner = storage.join(model, source_model)
+            _train(run, matches_view(manifest), inner, source_recipe(recipe, manifest), keep_finished=True)
+        state = state or folder.State(Weights.zeros(recipe.bits))
+        _announce(recipe, manifest, run.workers, state)
         learner: Learner = (
-            VwLearner(recipe, workers, scratch, run_parts)
+            VwLearner(recipe, run.workers, scratch, run.run_parts)
             if recipe.learner == "vw"
-            else SoftmaxLearner(recipe, workers)
+            else SoftmaxLearner(recipe, run.workers)
         )
-        training = _Training(model, training_id, recipe, manifest, state, groups, dev, workers)
-        ended_by = training.run(learner, deadline)
+        training = _Training(model, training_id, recipe, manifest, state, groups, dev, run.workers)
+        ended_by = training.run(learner, run.deadline)
         card = ModelCard(
             recipe,
-            dataset,
+            run.dataset,
             manifest.table_id,
             training_id,
             manifest.languages,
@@ -78,6 +110,7 @@ def train_model(
             tuple(state.checks),
             state.kept,
             ended_by,
+            recipe.format_version,
         )
         folder.write_model(model, card, state.best_values, learner.extra_files(state.best_values))
     return card
@@ -85,7 +118,7 @@ def train_model(
 
 def _training_id(recipe: Recipe, manifest: Manifest) -> str:
     shards = [asdict(shard) for shard in manifest.shards["train"]]
-    identity = [FORMAT_VERSION, asdict(recipe), manifest.table_id, manifest.inputs.get("dev"), shards]
+    identity = [recipe.format_version, recipe.stored(), manifest.table_id, manifest.inputs.get("dev"), shards]
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
 
 
@@ -95,7 +128,11 @@ def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.St
         f"Training {recipe.system.name} with {recipe.learner}: {passes} over {manifest.splits['train'].examples:,} "
         f"examples with {training_candidates(manifest):,} candidates."
     )
-    if "factors" not in manifest.annotations and "left1" in recipe.system.templates:
+    if recipe.system.pruned:
+        say(f"Only target sides with a count of {recipe.system.threshold:,} or more serve as negatives.")
+    if recipe.system.sees_reference:
+        say(SEES_REFERENCE)
+    if "factors" not in manifest.annotations and "left2" in recipe.system.templates:
         say("The dataset has no POS tags or lemmas, so the lexical context is words alone.")
     if not has_dev(manifest):
         say("The dataset has no dev examples, so there is no early stopping. Generate it with --dev or --holdout.")

@@ -18,7 +18,7 @@ import numpy as np
 from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import Features
 from rulesel_core.features.vw_lines import LineWriter
-from rulesel_core.features.vw_text import VW_OPTIONS, line_writer
+from rulesel_core.features.vw_text import line_writer, vw_options
 from rulesel_core.model.card import VW_MODEL, Recipe
 from rulesel_core.model.learner import Prepared, Round, Share, Watch, Weights, deal, in_parallel, lessons
 
@@ -65,7 +65,10 @@ class VwLearner:
         used = np.flatnonzero(values)
         records = np.empty(len(used), _PREDICTION_RECORD)
         records["index"], records["value"] = used, -values[used]
-        return {VW_MODEL: _header(self.recipe.bits, "--predict_only_model") + records.tobytes()}
+        return {
+            VW_MODEL: _header(self.recipe.bits, vw_options(self.recipe.system), "--predict_only_model")
+            + records.tobytes()
+        }
 
 
 def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: str | None = None) -> np.ndarray:
@@ -83,7 +86,7 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
             if watch.over:
                 return
 
-    header = _header(bits)
+    header = _header(bits, vw_options(part.recipe.system))
     with tempfile.TemporaryDirectory(prefix="rulesel-vw-", dir=scratch) as folder:
         model = Path(folder, VW_MODEL)
         with model.open("wb") as stream:
@@ -140,12 +143,12 @@ def _read_records(model: Path, header: bytes, bits: int) -> np.ndarray:
 
 
 @functools.cache
-def _header(bits: int, *options: str) -> bytes:
+def _header(bits: int, learning: tuple[str, ...], *options: str) -> bytes:
     """A model that has learned nothing."""
     with tempfile.TemporaryDirectory(prefix="rulesel-vw-") as folder:
         model = Path(folder, VW_MODEL)
         # Every feature's value is 1, so VW's default `--normalized` would only cost time.
-        kept = [*VW_OPTIONS, "--adaptive", "--invariant", "-b", str(bits)]
+        kept = [*learning, "--adaptive", "--invariant", "-b", str(bits)]
         _run_vw([*kept, "--sparse_weights", "-f", str(model), *options], [], folder)  # no table to allocate
         return model.read_bytes()
 
