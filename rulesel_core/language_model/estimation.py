@@ -4,8 +4,6 @@ import contextlib
 import gzip
 import itertools
 import os
-import shutil
-import tempfile
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +15,7 @@ import numpy as np
 from rulesel_core import storage
 from rulesel_core.errors import UsageError
 from rulesel_core.language_model.arpa_kernel import ArpaSpeller
+from rulesel_core.language_model.binary import converted_to_binary
 from rulesel_core.language_model.kneser_ney import (
     FALLBACK_DISCOUNTS,
     Discounts,
@@ -25,7 +24,6 @@ from rulesel_core.language_model.kneser_ney import (
     discounts_of,
     log_weights,
 )
-from rulesel_core.language_model.model import convert_to_binary, require_kenlm
 from rulesel_core.language_model.queries import HIGHEST_ORDER
 from rulesel_core.language_model.words import BEGIN, END, MARKERS, spelled
 from rulesel_core.machine import format_size, physical_memory
@@ -63,15 +61,8 @@ def _arpa_stream(out: str) -> Iterator[IO[bytes]]:
         with storage.create(out) as stream, gzip.GzipFile("", "wb", 1, stream, mtime=0) as compressed:
             yield cast(IO[bytes], compressed)
     else:
-        require_kenlm()
-        with storage.create(out) as stream, tempfile.TemporaryDirectory(prefix="rulesel-lm-") as folder:
-            arpa, binary = os.path.join(folder, "arpa"), os.path.join(folder, "binary")
-            with open(arpa, "wb") as text:
-                yield text
-            convert_to_binary(arpa, binary)
-            os.remove(arpa)
-            with open(binary, "rb") as converted:
-                shutil.copyfileobj(converted, stream, 1 << 22)
+        with converted_to_binary(out) as stream:
+            yield stream
 
 
 def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[bytes]) -> Estimate:

@@ -18,7 +18,7 @@ import numpy as np
 
 from rulesel_core import storage
 from rulesel_core.errors import UsageError
-from rulesel_core.language_model.queries import HIGHEST_ORDER, Queries, UnknownLayout, write_binary_on_load
+from rulesel_core.language_model.queries import HIGHEST_ORDER, Queries, UnknownLayout
 from rulesel_core.language_model.words import spelled
 
 _INSTALL = '`pip install ".[translate]"` in a checkout of rulesel'
@@ -34,7 +34,7 @@ class LanguageModel:
     def __init__(self, loaded: Any) -> None:
         self._kenlm = loaded
         self.order: int = loaded.order
-        with _checking_layout():
+        with checking_layout():
             self.queries = Queries(loaded)
             self._compare_with_kenlm()
 
@@ -45,12 +45,12 @@ class LanguageModel:
         kenlm = require_kenlm()
         try:
             with _plain_file(url) as path:
-                loaded = kenlm.Model(os.fsencode(path), _quiet_config(kenlm))
+                loaded = kenlm.Model(os.fsencode(path), quiet_config(kenlm))
         except FileNotFoundError:
             raise UsageError(f"There is no language model at {url}. Check the path.") from None
         except (OSError, EOFError, ValueError, MemoryError, OverflowError, zlib.error, lzma.LZMAError) as error:
             raise UsageError(
-                f"Cannot load the language model {url}: {_reason(error)}. "
+                f"Cannot load the language model {url}: {reason_of(error)}. "
                 f"It must be a whole ARPA or KenLM binary file of order 2 to {HIGHEST_ORDER}."
             ) from error
         if loaded.order > HIGHEST_ORDER:
@@ -84,22 +84,7 @@ def require_kenlm() -> Any:
     return kenlm
 
 
-def convert_to_binary(arpa: str, binary: str) -> None:
-    """What KenLM's build_binary does by default, for local files."""
-    kenlm = require_kenlm()
-    config, path = _quiet_config(kenlm), os.fsencode(binary)
-    with _checking_layout():
-        write_binary_on_load(config, path)
-    try:
-        kenlm.Model(os.fsencode(arpa), config)
-    except (OSError, MemoryError) as error:
-        raise UsageError(
-            f"KenLM could not build the binary language model: {_reason(error)}. "
-            f"Check that there is free memory, and room in {tempfile.gettempdir()} (TMPDIR moves it)."
-        ) from error
-
-
-def _quiet_config(kenlm: Any) -> Any:
+def quiet_config(kenlm: Any) -> Any:
     config = kenlm.Config()
     config.show_progress = False
     config.arpa_complain = kenlm.ARPALoadComplain.NONE
@@ -107,7 +92,7 @@ def _quiet_config(kenlm: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _checking_layout() -> Iterator[None]:
+def checking_layout() -> Iterator[None]:
     try:
         yield
     except UnknownLayout as part:
@@ -137,12 +122,12 @@ def _plain_file(url: str) -> Iterator[str]:
         yield copy.name
 
 
-def _reason(error: BaseException) -> str:
+def reason_of(error: BaseException) -> str:
     """KenLM's complaint, without the place in its source code."""
     if isinstance(error, UnicodeDecodeError):  # the complaint quoted bytes of the file
         text = error.object.decode(errors="replace")
     else:
         text = str(error.__cause__ or error)
-    text = re.sub(r"(?s)^\S+:\d+ in .*? threw \w+(?: because `.*?')?\.\s", "", text)
+    text = re.sub(r"(?s)^\S+:\d+ in .*? threw [\w:]+(?: because `.*?')?\.\s", "", text)
     text = "".join(filter(str.isprintable, " ".join(text.split()))).rstrip(".")
-    return (text if len(text) <= 200 else f"{text[:200]}...") or "there is not enough memory"
+    return (text if len(text) <= 400 else f"{text[:400]}...") or "there is not enough memory"
