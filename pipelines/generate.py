@@ -1,8 +1,10 @@
 """The dataflow of `rulesel generate`: sections 2 and 3 of Braune et al. (2016), up to the trainer.
 
-Each step is a plain function of `rulesel_core.generation`. Rules are extracted anew for each use, because that is far
-cheaper than storing their occurrences.
+Each step is a plain function of `rulesel_core.generation`, or for string-to-tree rules of `rulesel_core.ghkm`. Rules
+are extracted anew for each use, because that is far cheaper than storing their occurrences.
 """
+
+from collections.abc import Iterator
 
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
@@ -10,11 +12,13 @@ from apache_beam.pvalue import AsList, AsSingleton
 from pipelines.shuffle import GroupByBucket
 from pipelines.steps import EachBucket, EachShard, Gather
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.generation.examples import attach_negatives, extract_examples, finish_dataset
+from rulesel_core.generation.finishing import finish_dataset
+from rulesel_core.generation.grammar_steps import steps_of
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import build_lexicon, survey_shard
-from rulesel_core.generation.rule_filters import RuleFilter, find_repeated, fingerprint_rules, gather_repeated
-from rulesel_core.generation.rule_table import count_rules, gather_table, score_rules, sum_rules
+from rulesel_core.generation.rule_filters import RuleFilter, find_repeated, gather_repeated
+from rulesel_core.generation.rule_table import gather_table
+from rulesel_core.ghkm.labels import count_labels, gather_labels
 
 
 class GenerateExamples(beam.PTransform):
@@ -25,14 +29,16 @@ class GenerateExamples(beam.PTransform):
         self._job = job
 
     def expand(self, shards: beam.PCollection) -> beam.PCollection:
-        job = self._job
+        job, steps = self._job, steps_of(self._job.settings.grammar)
         training = shards | "Training shards" >> beam.Filter(lambda shard: shard.split == "train")
 
         surveys = shards | EachShard("Counting words", job, survey_shard)
         lexicon = AsSingleton(surveys.results | Gather("Building the lexicon", job, build_lexicon))
 
         if job.settings.table_filter == "significance":  # a rule seen in one pair cannot pass
-            seen = training | EachShard("Fingerprinting rules", job, fingerprint_rules, lexicon, sends=["fingerprints"])
+            seen = training | EachShard(
+                "Fingerprinting rules", job, steps.fingerprint_rules, lexicon, sends=["fingerprints"]
+            )
             by_fingerprint = (seen.fingerprints,) | "Group by fingerprint" >> GroupByBucket()
             found = by_fingerprint | EachBucket("Finding repeated rules", job, find_repeated)
             repeated = AsSingleton(found.results | Gather("Gathering repeated rules", job, gather_repeated))
@@ -42,25 +48,41 @@ class GenerateExamples(beam.PTransform):
         counts = training | EachShard(
             "Counting rules",
             job,
-            count_rules,
+            steps.count_rules,
             lexicon,
             repeated,
             sends=["source_counts", "target_counts", "rule_counts"],
         )
         by_target = (counts.target_counts, counts.rule_counts) | "Group by target side" >> GroupByBucket()
-        sums = by_target | EachBucket("Summing rules", job, sum_rules, sends=["rules"])
+        sums = by_target | EachBucket("Summing rules", job, steps.sum_rules, sends=["rules"])
         by_source = (counts.source_counts, sums.rules) | "Group rules by source side" >> GroupByBucket()
         scored = by_source | EachBucket(
-            "Writing the rule table", job, score_rules, lexicon, AsList(counts.results), sends=["candidates"]
+            "Writing the rule table", job, steps.score_rules, lexicon, AsList(counts.results), sends=["candidates"]
         )
         table = AsSingleton(scored.results | Gather("Gathering the rule table", job, gather_table))
 
-        examples = shards | EachShard("Extracting examples", job, extract_examples, lexicon, table, sends=SPLITS)
+        examples = shards | EachShard("Extracting examples", job, steps.extract_examples, lexicon, table, sends=SPLITS)
         grouped = (
             scored.candidates,
             *(examples[split] for split in SPLITS),
         ) | "Group by source side" >> GroupByBucket()
-        written = grouped | EachBucket("Attaching negatives", job, attach_negatives, lexicon)
-        return written.results | Gather(
-            "Writing the manifest", job, finish_dataset, lexicon, table, AsList(counts.results), AsList(sums.results)
-        )
+        written = grouped | EachBucket("Attaching negatives", job, steps.attach_negatives, lexicon)
+        found = AsList(counts.results), AsList(sums.results), *self._additions(shards, training, lexicon, table)
+        return written.results | Gather("Writing the manifest", job, finish_dataset, lexicon, table, *found)
+
+    def _additions(
+        self, shards: beam.PCollection, training: beam.PCollection, lexicon: AsSingleton, table: AsSingleton
+    ) -> Iterator[AsSingleton]:
+        """The stages that only some datasets need. Each gives one `Addition`."""
+        job = self._job
+        if job.settings.grammar.labelled:
+            labels = training | EachShard("Counting labels", job, count_labels, lexicon)
+            yield AsSingleton(labels.results | Gather("Gathering labels", job, gather_labels))
+        if job.settings.label_vectors:
+            from pipelines.label_vectors import GatherLabelVectors
+
+            yield AsSingleton(training | GatherLabelVectors(job, lexicon, table))
+        if "matches" in job.annotations:
+            from pipelines.matches import GenerateMatches
+
+            yield AsSingleton(shards | GenerateMatches(job, lexicon, table))

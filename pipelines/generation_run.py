@@ -11,6 +11,7 @@ from pipelines.runner import Runner
 from rulesel_core import __version__, storage
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
+from rulesel_core.features.templates import Extra
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
@@ -22,7 +23,7 @@ from rulesel_core.machine import format_size, keep_freed_memory
 from rulesel_core.progress import say
 from rulesel_core.rules.grammar import Settings
 
-_SCRATCH_FORMAT = 1
+_SCRATCH_FORMAT = 2
 """Raise it with any change to what the steps send or store, so that no run continues from another layout."""
 
 
@@ -37,17 +38,18 @@ class Request:
     overwrite: bool = False
     reuse: bool = False  # accept a finished dataset at `out` that has the same pairs and settings
     check_disk: bool = True
+    extras: tuple[Extra, ...] = ()  # in the order of `EXTRAS`
 
 
 def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) -> Manifest:
     workspace = Workspace(request.out, request.scratch, may_exist=request.overwrite or request.reuse)
     runner.check_shared(out=request.out, scratch=request.scratch or request.out)
-    settings, annotations = request.settings, corpora["train"].annotations
+    settings, annotations = request.settings, (*corpora["train"].annotations, *request.extras)
     with workspace:
         if runner.is_local:
             keep_freed_memory()
             threading.Thread(target=import_beam).start()
-        intake = take_in(corpora, storage.join(workspace.scratch, "corpus"), request.holdout)
+        intake = take_in(corpora, storage.join(workspace.scratch, "corpus"), request.holdout, settings)
         if workspace.has_dataset and not request.overwrite:
             manifest = read_manifest(workspace.out)
             if (manifest.inputs, manifest.settings, manifest.annotations) != (intake.digests, settings, annotations):

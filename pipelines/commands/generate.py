@@ -8,15 +8,20 @@ from pipelines.commands.stats import print_stats
 from pipelines.generation_run import Request, generate
 from pipelines.runner import Runner, choose_runner
 from rulesel_core.errors import UsageError
+from rulesel_core.features.templates import EXTRAS, Extra
 from rulesel_core.generation.budget import INTERPRETER_BYTES, Budget, default_memory, divide_memory
 from rulesel_core.generation.shards import HOLDOUT_LIMIT
 from rulesel_core.machine import format_size, parse_size, usable_cores
 from rulesel_core.progress import say
-from rulesel_core.rules.grammar import GRAMMARS, TABLE_FILTERS, Grammar, Settings
+from rulesel_core.rules.grammar import GRAMMARS, TABLE_FILTERS, GhkmGrammar, Grammar, Settings, flag_of
 
 TAKES_BEAM_OPTIONS = True
 
-_LIMITS = [limit for limit in dataclasses.fields(Grammar) if limit.metadata]
+_LIMITS = {
+    kind: {limit.name: limit for limit in dataclasses.fields(kind) if "help" in limit.metadata}
+    for kind in (Grammar, GhkmGrammar)
+}
+_ALL_LIMITS = _LIMITS[Grammar] | _LIMITS[GhkmGrammar]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +50,23 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="skip a pair that gives more occurrences (default: %(default)s)",
     )
+    table.add_argument(
+        "--label-vectors",
+        type=lambda text: tuple(sorted(set(text.split(",")))),
+        default=(),
+        metavar="source,target",
+        help="count the tree labels of each rule's span and holes on these sides",
+    )
+    table.add_argument(
+        "--hole-translations", action="store_true", help="store the edges and length of each hole's translation"
+    )
+    table.add_argument(
+        "--matches", action="store_true", help="also write the places where a source side matches, extracted or not"
+    )
     limits = parser.add_argument_group("limits of the grammar")
-    for limit in _LIMITS:
-        flag, meaning = "--" + limit.name.replace("_", "-"), f"{limit.metadata['help']} (hiero: {limit.default})"
+    for name, limit in _ALL_LIMITS.items():
+        usual = ", ".join(f"{kind.name}: {own[name].default}" for kind, own in _LIMITS.items() if name in own)
+        flag, meaning = flag_of(name), f"{limit.metadata['help']} ({usual})"
         if isinstance(limit.default, bool):
             limits.add_argument(flag, action=argparse.BooleanOptionalAction, help=meaning)
         else:
@@ -63,9 +82,31 @@ def add_resource_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
-    given = {limit.name: getattr(arguments, limit.name) for limit in _LIMITS}
-    grammar = dataclasses.replace(GRAMMARS[arguments.grammar], **{k: v for k, v in given.items() if v is not None})
-    return Settings(grammar, arguments.table_filter, arguments.top, arguments.max_occurrences)
+    given = {name: value for name in _ALL_LIMITS if (value := getattr(arguments, name)) is not None}
+    grammar = GRAMMARS[arguments.grammar]
+    if foreign := [name for name in given if name not in _LIMITS[type(grammar)]]:
+        owners = " or ".join(name for name, other in GRAMMARS.items() if foreign[0] in _LIMITS[type(other)])
+        raise UsageError(
+            f"{flag_of(foreign[0])} does not apply to --grammar {grammar.name}. "
+            f"Leave it out, or choose --grammar {owners}."
+        )
+    return Settings(
+        dataclasses.replace(grammar, **given),
+        arguments.table_filter,
+        arguments.top,
+        arguments.max_occurrences,
+        label_vectors=arguments.label_vectors,
+    )
+
+
+def extras_from(arguments: argparse.Namespace) -> tuple[Extra, ...]:
+    extras = tuple(extra for extra in EXTRAS if getattr(arguments, extra))
+    if extras and isinstance(GRAMMARS[arguments.grammar], GhkmGrammar):
+        raise UsageError(
+            f"{flag_of(extras[0])} serves models of hierarchical rules. "
+            "Leave it out, or choose --grammar hiero or chiang."
+        )
+    return extras
 
 
 def resources_from(arguments: argparse.Namespace) -> tuple[Runner, Budget]:
@@ -96,6 +137,7 @@ def request_from(arguments: argparse.Namespace, out: str, budget: Budget) -> Req
         budget=budget,
         overwrite=arguments.overwrite,
         check_disk=not arguments.no_disk_check,
+        extras=extras_from(arguments),
     )
 
 

@@ -46,13 +46,21 @@ class Finding:
 
 
 class PairReader:
-    """Iterate it for batches in `PAIR_SCHEMA`: the usable pairs of each `BATCH_LINES` input lines."""
+    """Iterate it for batches in `PAIR_SCHEMA`: the usable pairs of each `BATCH_LINES` input lines.
+
+    `target_trees` reads those too. With `trees_required`, a pair without a target tree is skipped.
+    """
 
     def __init__(
-        self, corpus: Corpus, target_trees: bool = False, on_finding: Callable[[Finding], None] | None = None
+        self,
+        corpus: Corpus,
+        target_trees: bool = False,
+        on_finding: Callable[[Finding], None] | None = None,
+        trees_required: bool = False,
     ) -> None:
         self.corpus = corpus
-        self._target_trees, self._on_finding = target_trees, on_finding
+        self._target_trees, self._on_finding = target_trees or trees_required, on_finding
+        self._trees_required = trees_required
         self.rejected: list[tuple[int, str]] = []
         self.notes: Counter[str] = Counter()
         self.warnings: list[str] = []
@@ -144,14 +152,15 @@ class PairReader:
         link_audit.add(start, links, source.lengths, target.lengths, faults[:3].sum(axis=0) == 0)
         findings = []
         for row in np.flatnonzero(~kept).tolist():
-            reason = int(faults[:, row].argmax())
-            column = part.links if reason >= 3 else part.source if source_faults[reason][row] else part.target
-            findings.append((row, REASONS[reason], column))
-            self.rejected.append((self.lines + row, REASONS[reason]))
+            fault = int(faults[:, row].argmax())
+            column = part.links if fault >= 3 else part.source if source_faults[fault][row] else part.target
+            findings.append((row, REASONS[fault], column))
+            self.rejected.append((self.lines + row, REASONS[fault]))
 
         found = {"source": source.column, "target": target.column, "links": links.column}
         found["sentence"] = columns.as_arrow(np.arange(self.lines, self.lines + len(kept), dtype=np.int32))
-        for name, audit in audits.items():
+        # The target tree comes first, because it may decide that the pair is skipped.
+        for name, audit in sorted(audits.items(), key=lambda named: named[0] != "target_trees"):
             column = getattr(part, name)
             if name == "source_factors":
                 factors, statuses = columns.read_factors(blocks[name], blocks["source"], column.factors)
@@ -160,9 +169,15 @@ class PairReader:
                 side = name.removesuffix("_trees")
                 found[f"{side}_tree"], statuses = columns.read_trees(blocks[name], blocks[side])
             audit.add(start, statuses, kept)
+            required = self._trees_required and name == "target_trees"
             for row in np.flatnonzero(kept & (statuses != Status.READ)).tolist():
-                findings.append((row, _NOTES[statuses[row]].format(_NOTE_NAMES[name]), column))
-                self.notes[findings[-1][1]] += 1
+                reason = _NOTES[statuses[row]].format(_NOTE_NAMES[name])
+                findings.append((row, reason, column))
+                if required:
+                    self.rejected.append((self.lines + row, reason))
+                    kept[row] = False
+                else:
+                    self.notes[reason] += 1
         for annotation in self.corpus.annotations:
             if f"source_{annotation}" not in audits:
                 self.notes["no_" + _NOTE_NAMES[f"source_{annotation}"]] += int(kept.sum())

@@ -14,7 +14,7 @@ from rulesel_core.dataset.flat import columns_of, flat_batches
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.pools import Pool, Selection, pools
 from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, row_groups
-from rulesel_core.dataset.schema import RULE_SCHEMA, SPLITS
+from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.dataset.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import columns_read
@@ -75,8 +75,9 @@ class Dataset:
 
     def rules(self, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
         """The rule table. The rules of a source side are adjacent, most probable first."""
-        if unknown := [name for name in columns or () if name not in RULE_SCHEMA.names]:
-            raise UsageError(f"Rules have no column {unknown[0]!r}. Choose from {', '.join(RULE_SCHEMA.names)}.")
+        names = self._manifest.rule_schema.names
+        if unknown := [name for name in columns or () if name not in names]:
+            raise UsageError(f"Rules have no column {unknown[0]!r}. Choose from {', '.join(names)}.")
         return rule_batches(shard_urls(self.url, self._manifest, "rules"), columns)
 
     def nested(

@@ -2,13 +2,11 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
 
 import pyarrow as pa
 
 from rulesel_core import __version__, storage
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.dataset.schema import RULE_SCHEMA
 
 CARD = "README.md"
 
@@ -30,6 +28,11 @@ rows = datasets.load_dataset("path/to/this/folder", split="train", streaming=Tru
 ```
 
 The text comes from the corpus that the dataset was made from, and that corpus's terms of use apply to it.
+"""
+
+_LABELS = """\
+These are string-to-tree rules. `hole_labels` has the target labels of the holes, and `label` that of the left-hand
+side. Rules compete only if they have the same source side and the same `hole_labels`.
 """
 
 
@@ -73,7 +76,7 @@ def _columns(title: str, schema: pa.Schema) -> str:
 
 
 def write_card(dataset_url: str, manifest: Manifest) -> None:
-    settings = asdict(manifest.settings)
+    settings = manifest.settings.stored()
     grammar = settings.pop("grammar")
     settings = {"grammar": grammar.pop("name"), **settings, "annotations": manifest.annotations, **grammar}
     counts = [
@@ -90,10 +93,11 @@ def write_card(dataset_url: str, manifest: Manifest) -> None:
             rules=manifest.rules,
             source_sides=manifest.source_sides,
         ),
+        *([_LABELS] if manifest.settings.grammar.labelled else []),
         _table("Counts", ["Split", "Pairs kept", "Pairs skipped", "Examples", "Ambiguous", "Cost 0", "Cost 1"], counts),
         _table("Settings", ["Setting", "Value"], [(f"`{k}`", f"`{json.dumps(v)}`") for k, v in settings.items()]),
         _columns("Columns of a split", manifest.schema),
-        _columns("Columns of the rule table", RULE_SCHEMA),
+        _columns("Columns of the rule table", manifest.rule_schema),
         "`docs/dataset.md` of rulesel says what each column means.\n",
     ]
     storage.write_bytes(storage.join(dataset_url, CARD), "\n".join(sections).encode())

@@ -17,10 +17,12 @@ from rulesel_core.features.templates import TEMPLATES, Group
 
 GROUPS: tuple[str, ...] = get_args(Group)
 
+_ROW_COLUMNS = ("source", "hole_labels", "source_pairs")
+_RULE_COLUMNS = ("target", "label")  # these say which rule a candidate is
 _STATISTICS_COLUMNS = ("source_pairs", "candidates.p_target_given_source", "candidates.pairs", "examples.elsewhere")
 _GROUP_OF = {
     **{f"examples.{template.name}": template.group for template in TEMPLATES if template.level == "context"},
-    **{f"candidates.{t.column}": t.group for t in TEMPLATES if t.level == "target" and t.column != "target"},
+    **{f"candidates.{t.column}": t.group for t in TEMPLATES if t.level == "target" and t.column not in _RULE_COLUMNS},
     **dict.fromkeys(_STATISTICS_COLUMNS, "statistics"),
 }
 
@@ -81,7 +83,7 @@ class Expander:
             *_offsets_and_values(correct),
             *_offsets_and_values(self._of_example.pop("elsewhere", correct)),
         )
-        self._of_row = {name: rows.column(name) for name in ("source", "source_pairs") if name in rows.schema.names}
+        self._of_row = {name: rows.column(name) for name in _ROW_COLUMNS if name in rows.schema.names}
         self._of_candidate = _fields(rows.column("candidates").flatten())
         self._of_variant = {}
         if "source_pairs" in self._of_row:

@@ -2,20 +2,22 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
 from rulesel_core import storage
-from rulesel_core.dataset.schema import split_schema
+from rulesel_core.dataset.schema import rows_schema, rule_schema
 from rulesel_core.errors import UsageError
-from rulesel_core.rules.grammar import Grammar, Settings
+from rulesel_core.rules.grammar import Settings
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 REJECTED = "rejected.tsv"
 """Columns `split`, `sentence` and `reason`, with a header."""
+UNKNOWN_LABEL_SHARE = 0.03
+"""Moses' `--UnknownWordMinRelFreq`."""
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,26 @@ class Manifest:
     shards: dict[str, list[Shard]]  # for "rules" and each split
     notes: dict[str, int]  # training pairs kept with something missing, by reason
     format_version: int = FORMAT_VERSION
+    extras: dict[str, Any] = field(default_factory=dict)  # what a grammar or an optional stage found
 
     @property
     def schema(self) -> pa.Schema:
-        return split_schema(self.annotations, self.settings.grammar.max_holes)
+        return rows_schema(self.annotations, self.settings.grammar)
+
+    @property
+    def rule_schema(self) -> pa.Schema:
+        return rule_schema(self.settings)
+
+    @property
+    def target_labels(self) -> dict[str, dict[str, int]] | None:
+        """For labelled rules, the training trees' labels: `all`, those at the `top`, and those of `unknown` words."""
+        return self.extras.get("target_labels")
+
+    def unknown_word_labels(self) -> dict[str, float]:
+        """The labels that an unknown word may take, with their shares among the target words seen once."""
+        counts = (self.target_labels or {}).get("unknown", {})
+        total = sum(counts.values())
+        return {label: count / total for label, count in counts.items() if count / total >= UNKNOWN_LABEL_SHARE}
 
     @property
     def counters(self) -> dict[str, int]:
@@ -63,7 +81,7 @@ class Manifest:
     @property
     def table_id(self) -> str:
         """Equal for datasets that have the same training pairs and settings, and so the same rule table."""
-        identity = json.dumps([asdict(self.settings), self.inputs["train"]], sort_keys=True)
+        identity = json.dumps([self.settings.of_table(), self.inputs["train"]], sort_keys=True)
         return hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     def stats(self) -> dict[str, Any]:
@@ -83,13 +101,16 @@ class Manifest:
             "source_sides": self.source_sides,
             "splits": splits,
             "annotations": list(self.annotations),
-            "settings": asdict(self.settings),
+            "settings": self.settings.stored(),
             "format_version": self.format_version,
         }
 
 
 def write_manifest(dataset: str, manifest: Manifest) -> None:
-    storage.write_bytes(storage.join(dataset, MANIFEST), json.dumps(asdict(manifest), indent=1).encode() + b"\n")
+    stored = {**asdict(manifest), "settings": manifest.settings.stored()}
+    if not manifest.extras:
+        del stored["extras"]
+    storage.write_bytes(storage.join(dataset, MANIFEST), json.dumps(stored, indent=1).encode() + b"\n")
 
 
 def read_manifest(dataset: str) -> Manifest:
@@ -116,7 +137,7 @@ def _parse(url: str, stored: dict[str, Any]) -> Manifest:
             "Upgrade rulesel."
         )
     typed: dict[str, Any] = {
-        "settings": Settings(**{**stored["settings"], "grammar": Grammar(**stored["settings"]["grammar"])}),
+        "settings": Settings.from_stored(stored["settings"]),
         "languages": tuple(stored["languages"]),
         "annotations": tuple(stored["annotations"]),
         "splits": {name: SplitCounts(**counts) for name, counts in stored["splits"].items()},

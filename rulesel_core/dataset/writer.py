@@ -18,6 +18,7 @@ from rulesel_core.rules.spelling import Speller
 ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
 
+_REPETITIVE = ["links", "hole_labels", "label"]
 _EXAMPLE, _CANDIDATE = "examples.list.element.", "candidates.list.element."
 
 
@@ -25,20 +26,20 @@ def shard_path(folder: str, number: int, among: int, label: str) -> str:
     return f"{folder}/part-{number:05d}-of-{among:05d}{label and '-' + label}.parquet"
 
 
-def write_rules(dataset: str, path: str, columns: Mapping[str, Any]) -> Shard:
+def write_rules(dataset: str, path: str, columns: Mapping[str, Any], schema: pa.Schema = RULE_SCHEMA) -> Shard:
     quotients = {
         "p_source_given_target": columns["count"] / columns["target_count"],
         "p_target_given_source": columns["count"] / columns["source_count"],
     }
-    table = pa.table({**columns, **quotients}, schema=RULE_SCHEMA)
-    shard = write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE), use_dictionary=["links"])
+    table = pa.table({**columns, **quotients}, schema=schema)
+    shard = write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE), use_dictionary=_REPETITIVE)
     assert shard is not None
     return shard
 
 
-def write_empty(dataset: str, path: str, annotations: Collection[str], max_holes: int) -> Shard:
+def write_empty(dataset: str, path: str, schema: pa.Schema) -> Shard:
     sink = pa.BufferOutputStream()
-    pq.ParquetWriter(sink, RULE_SCHEMA if path.startswith("rules/") else split_schema(annotations, max_holes)).close()
+    pq.ParquetWriter(sink, schema).close()
     return _store(dataset, path, sink.getvalue(), 0)
 
 

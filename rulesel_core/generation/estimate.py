@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from rulesel_core.rules.extraction import Extractor
-from rulesel_core.rules.grammar import Settings
+from rulesel_core.generation.lexicon import count_occurrences
+from rulesel_core.rules.grammar import GhkmGrammar, Settings
 from rulesel_core.rules.sentences import encode, vocabulary_of
 
 
@@ -21,7 +21,8 @@ class _Rates:
 
 
 _RATES = {"significance": _Rates(0.35, 13, 8, 700e-9), "none": _Rates(0.65, 70, 55, 1500e-9)}
-_ANNOTATION_BYTES = {"factors": 10, "trees": 4}  # for each example
+_GHKM_RATES = {"significance": _Rates(0.6, 80, 20, 4e-6), "none": _Rates(1, 250, 80, 8e-6)}
+_ANNOTATION_BYTES = {"factors": 10, "trees": 4, "hole_translations": 6, "matches": 60}  # for each example
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,10 @@ class Estimate:
 
 
 def estimate(sample: pa.Table, pairs: int, settings: Settings, annotations: Collection[str]) -> Estimate:
-    counts = Extractor(encode(sample, vocabulary_of(sample)), settings).count_occurrences()
+    vocabulary = vocabulary_of(sample)
+    counts = count_occurrences(encode(sample, vocabulary), vocabulary, settings)
     occurrences = pairs * int(counts.clip(0).sum()) / max(len(counts), 1)
-    rates = _RATES[settings.table_filter]
+    rates = (_GHKM_RATES if isinstance(settings.grammar, GhkmGrammar) else _RATES)[settings.table_filter]
     examples = occurrences * rates.examples
     annotated = examples * sum(_ANNOTATION_BYTES[annotation] for annotation in annotations)
     return Estimate(

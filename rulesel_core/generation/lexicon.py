@@ -1,7 +1,7 @@
-"""The first pass over the shards: the vocabulary, the word translation tables, and which pairs give too many rules."""
+"""The first pass over the shards: the vocabulary, the word translation tables, and which pairs must be skipped."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,13 +16,16 @@ from rulesel_core.errors import UsageError
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import load_arrays, shared_by_threads, store_arrays
+from rulesel_core.ghkm import composition
 from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.grammar import GhkmGrammar, Settings
 from rulesel_core.rules.scoring import WordWeights
 from rulesel_core.rules.sentences import LAYERS, Sentences, Vocabulary, encode, vocabulary_of, with_none
 from rulesel_core.rules.spelling import Speller
 
 _MERGE_ROWS = 2_000_000
 _ONE_IN = 8  # pairs whose occurrences are counted, to size the buckets
+_REASONS = {composition.TOO_MANY: "too_many_occurrences", composition.UNUSABLE_TREE: "unusable_target_tree"}
 
 Numbers = npt.NDArray[np.int64]
 
@@ -35,7 +38,7 @@ class Survey:
     url: str
     pairs: int
     occurrences: int
-    skipped: tuple[int, ...]
+    skipped: dict[int, str]  # why, by sentence number
 
     @property
     def counters(self) -> dict[str, int]:
@@ -53,6 +56,23 @@ class Words:
     def spellers(self) -> tuple[Speller, Speller]:
         return Speller(self.vocabulary["source"]), Speller(self.vocabulary["target"])
 
+    @cached_property
+    def label_speller(self) -> Speller:
+        return Speller(self.vocabulary["target_label"])
+
+    @cached_property
+    def target_counts(self) -> Numbers:
+        """How often each target word stands in the training pairs."""
+        counts: Numbers = self._arrays["target count"].to_numpy()
+        return counts
+
+    def weights_of(self, side: str, given: npt.NDArray[Any], words: npt.NDArray[Any]) -> npt.NDArray[np.float64]:
+        """w(word | given word of `side`) for links of the training pairs."""
+        rows, listed, weights = (self._arrays[f"{part} given {side}"].to_numpy() for part in ("rows", "word", "weight"))
+        links = np.repeat(np.arange(len(rows) - 1) << 32, np.diff(rows)) | listed
+        found: npt.NDArray[np.float64] = weights[np.searchsorted(links, given.astype(np.int64) << 32 | words)]
+        return found
+
     def weights(self, given: str) -> WordWeights:
         return WordWeights(*(self._arrays[f"{part} given {given}"].to_numpy() for part in ("rows", "word", "weight")))
 
@@ -65,8 +85,9 @@ class Lexicon:
     url: str
     pairs: dict[str, int]  # kept, by split
     occurrences: int  # in training, roughly
-    skipped: dict[str, list[int]] = field(default_factory=dict)
+    skipped: dict[str, dict[int, str]] = field(default_factory=dict)
     shard_names: dict[str, list[str]] = field(default_factory=dict)
+    shard_occurrences: dict[str, int] = field(default_factory=dict)  # exact for string-to-tree rules only
 
     @property
     def words(self) -> Words:
@@ -76,12 +97,25 @@ class Lexicon:
         return encode(_without(shard.read(), self.skipped[shard.split]), self.words.vocabulary)
 
 
+def count_occurrences(sentences: Sentences, vocabulary: Vocabulary, settings: Settings, one_in: int = 1) -> Numbers:
+    """For each pair its occurrences, or below 0 if it must be skipped. Their sum may come from `one_in` so many."""
+    if not isinstance(settings.grammar, GhkmGrammar):
+        counts = Extractor(sentences, settings).count_occurrences(one_in)
+        return np.where(counts < 0, composition.TOO_MANY, one_in * counts)
+    counts = composition.Composer(sentences, settings).count_occurrences()
+    # Blanks set labels apart in a rule's columns, and only XML could put one inside a label.
+    unfit = pc.match_substring_regex(vocabulary["target_label"], r"^$|[ \t\n]").to_numpy(zero_copy_only=False)
+    nodes = np.flatnonzero(unfit[sentences.target_label])
+    counts[np.searchsorted(sentences.target_node_offsets, nodes, "right") - 1] = composition.UNUSABLE_TREE
+    return counts
+
+
 def survey_shard(job: Job, shard: Shard) -> Iterator[Survey]:
     pairs = shard.read()
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
-    occurrences = Extractor(sentences, job.settings).count_occurrences(_ONE_IN)
-    skipped = sentences.numbers[occurrences < 0].tolist()
+    occurrences = count_occurrences(sentences, vocabulary, job.settings, _ONE_IN)
+    skipped = {int(sentences.numbers[row]): _REASONS[occurrences[row]] for row in np.flatnonzero(occurrences < 0)}
     if skipped:
         sentences = encode(_without(pairs, skipped), vocabulary)
     training = shard.split == "train"
@@ -91,38 +125,45 @@ def survey_shard(job: Job, shard: Shard) -> Iterator[Survey]:
     if training:
         arrays["link"], arrays["link count"] = np.unique(_linked_words(sentences), return_counts=True)
     url = store_arrays(storage.join(job.scratch, "surveys"), arrays)
-    yield Survey(shard, url, len(sentences.numbers), _ONE_IN * int(occurrences.clip(0).sum()), tuple(skipped))
+    yield Survey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped)
 
 
 def build_lexicon(job: Job, surveys: Iterable[Survey]) -> Iterator[Lexicon]:
     surveys = sorted({survey.shard.name: survey for survey in surveys}.values(), key=lambda survey: survey.shard.name)
     training = [survey for survey in surveys if survey.shard.split == "train"]
     pairs: Counter[str] = Counter()
-    skipped: dict[str, list[int]] = {}
+    skipped: dict[str, dict[int, str]] = {}
     names: dict[str, list[str]] = {}
     for survey in surveys:
         pairs[survey.shard.split] += survey.pairs
-        skipped.setdefault(survey.shard.split, []).extend(survey.skipped)
+        skipped.setdefault(survey.shard.split, {}).update(survey.skipped)
         names.setdefault(survey.shard.split, []).append(survey.shard.name)
+    if not pairs["train"] and set(skipped.get("train", {}).values()) == {_REASONS[composition.UNUSABLE_TREE]}:
+        raise UsageError(
+            "No training pair has a usable target tree: one whose nodes nest under one root, with no blank in a label. "
+            "Check the trees, or choose --grammar hiero."
+        )
     if not pairs["train"]:
         raise UsageError(
             f"No training pair gives at most {job.settings.max_occurrences:,} occurrences. "
             "Check the corpus and its links, or raise --max-occurrences."
         )
-    vocabulary = _merged_vocabulary(surveys)
+    vocabulary, target_counts = _merged_vocabulary(surveys)
     links, counts = _merged_links(training, vocabulary)
     sources, targets = links >> 32, links & 0xFFFFFFFF
     arrays = {
         **vocabulary,
+        "target count": target_counts,
         **_word_weights("source", sources, targets, counts, len(vocabulary["source"])),
         **_word_weights("target", targets, sources, counts, len(vocabulary["target"])),
     }
     url = store_arrays(job.scratch, arrays)
-    yield Lexicon(url, dict(pairs), sum(survey.occurrences for survey in training), skipped, names)
+    occurrences = {survey.shard.name: survey.occurrences for survey in training}
+    yield Lexicon(url, dict(pairs), sum(occurrences.values()), skipped, names, occurrences)
 
 
-def _without(pairs: pa.Table, sentences: list[int]) -> pa.Table:
-    return pairs.filter(~np.isin(pairs["sentence"].to_numpy(), sentences)) if sentences else pairs
+def _without(pairs: pa.Table, sentences: Collection[int]) -> pa.Table:
+    return pairs.filter(~np.isin(pairs["sentence"].to_numpy(), list(sentences))) if sentences else pairs
 
 
 def _linked_words(sentences: Sentences) -> Numbers:
@@ -133,8 +174,8 @@ def _linked_words(sentences: Sentences) -> Numbers:
     return np.concatenate([linked, np.delete(sources, source_ends), np.delete(targets, target_ends)])
 
 
-def _merged_vocabulary(surveys: list[Survey]) -> Vocabulary:
-    """Frequent words get small ids, and so few bytes. The ids do not depend on how the corpus was cut."""
+def _merged_vocabulary(surveys: list[Survey]) -> tuple[Vocabulary, Numbers]:
+    """And the target words' counts. Frequent words get small ids, and so few bytes, however the corpus was cut."""
 
     def summed(tables: list[pa.Table]) -> pa.Table:
         sums = pa.concat_tables(tables).group_by("word", use_threads=False).aggregate([("count", "sum")])
@@ -148,9 +189,9 @@ def _merged_vocabulary(surveys: list[Survey]) -> Vocabulary:
             if sum(map(len, tables[1:])) > max(_MERGE_ROWS, len(tables[0])):
                 tables[:] = [summed(tables)]
     order = [("count", "descending"), ("word", "ascending")]
-    return {
-        layer: with_none(summed(tables).sort_by(order)["word"].combine_chunks()) for layer, tables in counts.items()
-    }
+    merged = {layer: summed(tables).sort_by(order) for layer, tables in counts.items()}
+    vocabulary = {layer: with_none(table["word"].combine_chunks()) for layer, table in merged.items()}
+    return vocabulary, np.append(0, merged["target"]["count"].to_numpy())
 
 
 def _merged_links(surveys: list[Survey], vocabulary: Vocabulary) -> tuple[Numbers, Numbers]:

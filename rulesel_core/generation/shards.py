@@ -19,6 +19,7 @@ from rulesel_core.errors import UsageError
 from rulesel_core.generation.digest import PairDigest
 from rulesel_core.generation.side_data import serialised
 from rulesel_core.progress import Progress
+from rulesel_core.rules.grammar import GhkmGrammar, Settings
 
 AUTOMATIC_HOLDOUT = -1
 """Set aside one training pair in twenty, up to `_SAMPLE_PAIRS`."""
@@ -93,13 +94,37 @@ def store_shard(folder: str, split: str, pairs: pa.Table | pa.RecordBatch) -> Sh
     return Shard(split, name, ((url, 0, rows),))
 
 
-def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0) -> Intake:
-    """Read and check every split. With `holdout`, that many training pairs, drawn by lot, become dev."""
+def check_annotations(corpora: Mapping[str, Corpus], settings: Settings) -> None:
+    """Refuse settings that need trees which the corpus lacks."""
+    string_to_tree = isinstance(settings.grammar, GhkmGrammar)
+    needs = [("--grammar ghkm", split, "target") for split in corpora if string_to_tree]
+    needs += [(f"--label-vectors {side}", "train", side) for side in settings.label_vectors]
+    for flag, split, side in needs:
+        lacking = [part for part in corpora[split].parts if getattr(part, f"{side}_trees") is None]
+        # Label vectors make do with the trees of some parts. String-to-tree rules would lose the others whole.
+        if lacking and (flag == "--grammar ghkm" or len(lacking) == len(corpora[split].parts)):
+            raise UsageError(
+                f"{flag} needs {side} trees, and {getattr(lacking[0], side).url} has none. "
+                f"Put them in PREFIX.LANG.trees beside it, or name them with --{side}-trees."
+            )
+
+
+def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settings: Settings | None = None) -> Intake:
+    """Read and check every split. With `holdout`, that many training pairs, drawn by lot, become dev.
+
+    Target trees are read only if `settings` has a use for them.
+    """
+    settings = settings or Settings()
+    check_annotations(corpora, settings)
     splits = {}
     lowest = _LowestLots(max(holdout, _SAMPLE_PAIRS))
     # The small splits come first, so that a fault in them shows before the long read.
     for name in sorted(corpora, key=lambda name: name == "train"):
-        reader = PairReader(corpora[name])
+        reader = PairReader(
+            corpora[name],
+            target_trees=settings.reads_target_trees and name == "train",
+            trees_required=isinstance(settings.grammar, GhkmGrammar),
+        )
         batches = map(lowest.offer, reader) if name == "train" else reader
         with Progress(f"Reading {name}", unit="pairs") as progress:
             splits[name] = _store_split(storage.join(folder, name), batches, progress)

@@ -17,7 +17,7 @@ from rulesel_core.machine import format_size
 from rulesel_core.progress import say
 
 UNFINISHED = "UNFINISHED"
-_FOLDERS = ("rules", *SPLITS)
+_FOLDERS = ("rules", *SPLITS, "matches")
 
 
 class Workspace:
@@ -86,7 +86,8 @@ class Workspace:
         if not self._still_ours():
             raise self._taken_over()
         listed = {shard.path for shards in manifest.shards.values() for shard in shards}
-        found = [f"{folder}/{name}" for folder in _FOLDERS for name in storage.names_in(storage.join(self.out, folder))]
+        folders = {"rules", *SPLITS, *manifest.shards}
+        found = [f"{folder}/{name}" for folder in folders for name in storage.names_in(storage.join(self.out, folder))]
         found += [name for name in storage.names_in(self.out) if name.endswith(".partial")]
         for path in set(found) - listed:
             storage.remove(storage.join(self.out, path))

@@ -1,7 +1,7 @@
 """Which rules are extracted, and which of them enter the rule table."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, ClassVar
 
 from rulesel_core.errors import UsageError
 
@@ -17,9 +17,23 @@ def _switch(default: bool, meaning: str) -> Any:
     return field(default=default, metadata={"help": meaning})
 
 
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check_ranges(grammar: Any) -> None:
+    for limit in fields(grammar):
+        lowest, highest = limit.metadata.get("range", (None, None))
+        value = getattr(grammar, limit.name)
+        if lowest is not None and not lowest <= value <= highest:
+            raise UsageError(f"{flag_of(limit.name)} is {value}. Give a number from {lowest} to {highest}.")
+
+
 @dataclass(frozen=True)
 class Grammar:
-    """The limits of rule extraction. The defaults are those of Moses' `extract-rules`."""
+    """The limits of hierarchical rule extraction. The defaults are those of Moses' `extract-rules`."""
+
+    labelled: ClassVar[bool] = False
 
     name: str = "hiero"
     max_span: int = _limit(10, 1, SPAN_LIMIT, "most words in an initial phrase, on each side")
@@ -38,31 +52,64 @@ class Grammar:
     fractional_counts: bool = _switch(True, "the rules of one initial phrase share a count of 1")
 
     def __post_init__(self) -> None:
-        for limit in fields(self):
-            lowest, highest = limit.metadata.get("range", (None, None))
-            value = getattr(self, limit.name)
-            if lowest is not None and not lowest <= value <= highest:
-                flag = "--" + limit.name.replace("_", "-")
-                raise UsageError(f"{flag} is {value}. Give a number from {lowest} to {highest}.")
+        _check_ranges(self)
 
 
-GRAMMARS = {
+@dataclass(frozen=True)
+class GhkmGrammar:
+    """The limits of string-to-tree rule extraction. The defaults are those of Moses' `extract-ghkm`."""
+
+    max_holes: ClassVar[int] = HOLE_LIMIT
+    """How many holes have example columns of their own. A rule may have more."""
+    min_hole_source: ClassVar[int] = 1
+
+    name: str = "ghkm"
+    max_nodes: int = _limit(15, 1, 999, "most tree nodes in a composed rule")
+    max_rule_depth: int = _limit(3, 0, 999, "most inner nodes on one path of a composed rule, preterminals aside")
+    max_rule_size: int = _limit(3, 0, 999, "most inner nodes in a composed rule, preterminals aside")
+    max_scope: int = _limit(3, 0, 999, "most holes at an edge of the source side plus pairs of adjacent holes")
+    minimal: bool = _switch(False, "extract minimal rules only")
+    allow_unary: bool = _switch(False, "keep rules whose source side is one hole")
+    strip_labels: bool = _switch(False, "drop the target labels, and pool the rules that then are equal")
+    max_span: int = field(default=20, metadata={"range": (1, SPAN_LIMIT)})
+    """The most words that a rule covers in a new sentence, as in Moses' decoder. Extraction has no such limit."""
+
+    def __post_init__(self) -> None:
+        _check_ranges(self)
+        if self.allow_unary and self.strip_labels:
+            raise UsageError("Without labels a unary rule only rewrites X as X. Leave out --allow-unary.")
+
+    @property
+    def labelled(self) -> bool:
+        """Whether rules have `hole_labels` and a `label`."""
+        return not self.strip_labels
+
+
+AnyGrammar = Grammar | GhkmGrammar
+
+GRAMMARS: dict[str, AnyGrammar] = {
     "hiero": Grammar(),
     "chiang": Grammar(name="chiang", tight_phrases=True, min_hole_source=1),
+    "ghkm": GhkmGrammar(),
 }
 
 TABLE_FILTERS = ("significance", "none")
+LABEL_VECTORS = ("source", "target")
+
+_TABLE_SETTINGS = ("grammar", "table_filter", "top", "max_occurrences")
 
 
 @dataclass(frozen=True)
 class Settings:
     """All that decides a dataset's rows, apart from the corpus."""
 
-    grammar: Grammar = GRAMMARS["hiero"]
+    grammar: AnyGrammar = GRAMMARS["hiero"]
     table_filter: str = TABLE_FILTERS[0]
     top: int | None = None
     max_occurrences: int = 2_000_000
     """A pair that gives more, as long runs of unaligned words do, is skipped and counted."""
+    label_vectors: tuple[str, ...] = ()
+    """The sides whose tree labels are counted for each rule (Huck et al. 2014)."""
 
     def __post_init__(self) -> None:
         if self.table_filter not in TABLE_FILTERS:
@@ -71,3 +118,27 @@ class Settings:
             raise UsageError(f"--top is {self.top}. Give 1 or more, or leave it out to keep every target side.")
         if not 1 <= self.max_occurrences <= 100_000_000:
             raise UsageError(f"--max-occurrences is {self.max_occurrences}. Give a number from 1 to 100000000.")
+        if unknown := set(self.label_vectors) - set(LABEL_VECTORS):
+            raise UsageError(f"--label-vectors has {min(unknown)!r}. Give source, target or source,target.")
+        if "target" in self.label_vectors and self.grammar.labelled:
+            raise UsageError(
+                "These rules have target labels already. Add --strip-labels, or leave target out of --label-vectors."
+            )
+
+    @property
+    def reads_target_trees(self) -> bool:
+        return isinstance(self.grammar, GhkmGrammar) or "target" in self.label_vectors
+
+    def of_table(self) -> dict[str, Any]:
+        """The settings that decide which rules the table has, and their scores."""
+        return {name: value for name, value in asdict(self).items() if name in _TABLE_SETTINGS}
+
+    def stored(self) -> dict[str, Any]:
+        """As a manifest has them. The others stand there only when used, so that older readers open the dataset."""
+        return {name: value for name, value in asdict(self).items() if name in _TABLE_SETTINGS or value}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Settings":
+        kind = GhkmGrammar if stored["grammar"]["name"] == GhkmGrammar.name else Grammar
+        values: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()}
+        return cls(**{**values, "grammar": kind(**stored["grammar"])})

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.errors import UsageError
 
-LAYERS = ("source", "target", "pos", "lemma", "label")
+LAYERS = ("source", "target", "pos", "lemma", "label", "target_label")
+_TREES = {"label": "source_tree", "target_label": "target_tree"}
 
 Vocabulary = dict[str, pa.StringArray]
 """For each layer, its strings by id. Id 0 is an empty string and means none."""
@@ -38,6 +39,10 @@ class Sentences:
     node_starts: Positions
     node_ends: Positions
     label: Ids
+    target_node_offsets: Ids
+    target_node_starts: Positions
+    target_node_ends: Positions
+    target_label: Ids
 
     def linked_tokens(self) -> tuple[npt.NDArray[Any], npt.NDArray[Any]]:
         """For each link, its ends as indexes into `source` and `target`."""
@@ -74,6 +79,7 @@ def encode(pairs: pa.Table, vocabulary: Vocabulary) -> Sentences:
         pc.list_flatten(pairs["source_tree"]),
         _lengths(pairs["links"]),
     )
+    target_nodes = pc.list_flatten(pairs["target_tree"])
     sentences = Sentences(
         numbers=pairs["sentence"].to_numpy(),
         source_offsets=_offsets(source_lengths),
@@ -84,6 +90,9 @@ def encode(pairs: pa.Table, vocabulary: Vocabulary) -> Sentences:
         node_offsets=_offsets(_lengths(pairs["source_tree"])),
         node_starts=pc.struct_field(nodes, "start").to_numpy(),
         node_ends=pc.struct_field(nodes, "end").to_numpy(),
+        target_node_offsets=_offsets(_lengths(pairs["target_tree"])),
+        target_node_starts=pc.struct_field(target_nodes, "start").to_numpy(),
+        target_node_ends=pc.struct_field(target_nodes, "end").to_numpy(),
         **ids,
     )
     # The kernels trust these. The corpus readers ensure them, but a user's own pipeline may not.
@@ -99,8 +108,8 @@ def _require(holds: npt.NDArray[np.bool_], fault: str) -> None:
 
 
 def _strings(pairs: pa.Table, layer: str) -> pa.ChunkedArray:
-    if layer == "label":
-        return pc.struct_field(pc.list_flatten(pairs["source_tree"]), "label")
+    if layer in _TREES:
+        return pc.struct_field(pc.list_flatten(pairs[_TREES[layer]]), "label")
     return pc.list_flatten(pairs[layer])
 
 

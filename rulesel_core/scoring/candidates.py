@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.dataset.schema import CANDIDATE
+from rulesel_core.dataset.schema import CANDIDATE, LABEL, LABELLED_TARGET
 from rulesel_core.rules.sides import HOLE_LIKE
 
 
@@ -51,6 +51,12 @@ def links_of(links: pa.Array, source: Symbols, target: Symbols) -> Links:
     return Links(len(links), rule, text, source.offsets[rule] + ends[:, 0], target.offsets[rule] + ends[:, 1])
 
 
+def set_offsets(rules: pa.RecordBatch) -> np.ndarray:
+    """Where each candidate set starts, and where the last one ends."""
+    offsets = side_offsets(rules["source"])
+    return np.union1d(offsets, side_offsets(rules["hole_labels"])) if "hole_labels" in rules.schema.names else offsets
+
+
 def side_offsets(sources: pa.Array) -> np.ndarray:
     """Where each run of equal source sides starts, and where the last one ends."""
     changes = pc.not_equal(sources[1:], sources[:-1]).to_numpy(zero_copy_only=False)
@@ -63,30 +69,49 @@ def _words(symbols: Symbols, chosen: np.ndarray) -> pa.Array:
     return words.take(symbols.text.indices.to_numpy()[chosen])
 
 
-def _hole_names(symbols: Symbols, rule: np.ndarray, chosen: np.ndarray) -> pa.Array:
-    """`X1` for the first hole of a side, and so on."""
+def _hole_ranks(symbols: Symbols, rule: np.ndarray, chosen: np.ndarray) -> pa.Array:
+    """`1` for the first hole of a side, and so on."""
     holes_before = np.concatenate([[0], np.cumsum(symbols.is_hole)])
     ranks = holes_before[chosen] - holes_before[symbols.offsets[rule]]
-    return pa.array([f"X{rank + 1}" for rank in range(ranks.max(initial=0) + 1)]).take(ranks)
+    return pa.array([str(rank + 1) for rank in range(ranks.max(initial=0) + 1)]).take(ranks)
+
+
+def _joined(*parts: pa.Array | str) -> pa.Array:
+    return pc.binary_join_element_wise(*parts, "")
+
+
+def _with_holes(symbols: Symbols, chosen: np.ndarray, holes: pa.Array) -> pa.Array:
+    """The sides, with `holes` in place of the chosen symbols."""
+    indexes = symbols.text.indices.to_numpy().copy()
+    indexes[chosen] = len(symbols.text.dictionary) + np.arange(len(chosen))
+    text = pa.concat_arrays([symbols.text.dictionary, holes]).take(indexes)
+    return pc.binary_join(pa.ListArray.from_arrays(symbols.offsets, text), " ")
 
 
 def candidates_of(rules: pa.RecordBatch, offsets: np.ndarray) -> pa.StructArray:
-    """`offsets` cut the rules into source sides."""
+    """`offsets` cut the rules into candidate sets."""
     source, target = symbols_of(rules["source"]), symbols_of(rules["target"])
     links = links_of(rules["links"], source, target)
     holes = source.is_hole[links.source]
     words = _words(source, links.source[~holes]), _words(target, links.target[~holes])
-    names = (
-        _hole_names(source, links.rule[holes], links.source[holes]),
-        _hole_names(target, links.rule[holes], links.target[holes]),
-    )
+    source_ranks = _hole_ranks(source, links.rule[holes], links.source[holes])
+    target_ranks = _hole_ranks(target, links.rule[holes], links.target[holes])
+    labelled, labels = "hole_labels" in rules.schema.names, "X"
+    if labelled:  # links are in source order, as the labels are
+        labels = pc.split_pattern(rules["hole_labels"].filter(pc.not_equal(rules["hole_labels"], "")), " ").flatten()
     counts = rules["count"].to_numpy()
     fields = {
         "target": rules["target"],
         "aligned_terminals": links.lists(~holes, pc.binary_join_element_wise(*words, " ")),
-        "aligned_holes": links.lists(holes, pc.binary_join_element_wise(*names, " ")),
+        "aligned_holes": links.lists(holes, _joined("X", source_ranks, " ", labels, target_ranks)),
         "most_frequent": pa.array(counts == np.repeat(counts[offsets[:-1]], np.diff(offsets))),
         "p_target_given_source": rules["p_target_given_source"].cast(pa.float32(), safe=False),
         "pairs": rules["pairs"],
     }
-    return pa.StructArray.from_arrays([fields[field.name] for field in CANDIDATE], fields=list(CANDIDATE))
+    if labelled:
+        fields["label"] = rules["label"]
+        fields["labelled_target"] = _with_holes(
+            target, links.target[holes], _joined("[", labels, ",", source_ranks, "]")
+        )
+    types = [*CANDIDATE, *([LABEL, LABELLED_TARGET] if labelled else [])]
+    return pa.StructArray.from_arrays([fields[field.name] for field in types], fields=types)

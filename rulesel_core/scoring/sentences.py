@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Input(NamedTuple):
     pairs: pa.Table  # in PAIR_SCHEMA, without target and links; a sentence that cannot be used has no tokens
     too_long: np.ndarray
     statuses: dict[str, np.ndarray]  # of "factors" and "trees", where they were given
+    long_words: Mapping[int, list[str]] = {}  # by row, the tokens of the sentences that are only too long
 
     def lacking(self, annotations: Iterable[str]) -> Counter[str]:
         """How many sentences have words but not these annotations."""
@@ -46,7 +47,8 @@ class Input(NamedTuple):
         return +Counter(counts)
 
 
-def _parse(blocks: dict[str, bytes], first: int, factor_order: tuple[str, ...]) -> Input:
+def from_blocks(blocks: dict[str, bytes], first: int, factor_order: tuple[str, ...] = _FACTOR_ORDER) -> Input:
+    """From the same lines of "text" and, if given, of "factors" and "trees"."""
     tokens = columns.read_tokens(blocks["text"])
     too_long = (tokens.lengths > TOKEN_LIMIT) | (tokens.marks != 0)
     found, statuses = {"source": tokens.column}, {}
@@ -60,7 +62,8 @@ def _parse(blocks: dict[str, bytes], first: int, factor_order: tuple[str, ...]) 
         found = {name: column.take(pa.array(np.arange(count), mask=too_long)) for name, column in found.items()}
     found["sentence"] = pa.array(np.arange(first, first + count, dtype=np.int32))
     arrays = [found.get(field.name, pa.nulls(count, field.type)) for field in PAIR_SCHEMA]
-    return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses)
+    long_words = {row: tokens.column[row].as_py() for row in np.flatnonzero(tokens.lengths > TOKEN_LIMIT).tolist()}
+    return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses, long_words)
 
 
 def from_strings(sentences: Iterable[str | Sentence]) -> Iterator[Input]:
@@ -78,7 +81,7 @@ def from_strings(sentences: Iterable[str | Sentence]) -> Iterator[Input]:
         blocks = {name: "".join(line + "\n" for line in texts).encode() for name, texts in lines.items()}
         if any(block.count(b"\n") != len(some) for block in blocks.values()):
             raise UsageError("A sentence holds a line break. Give each sentence as a string of its own.")
-        parsed = _parse(blocks, first, _FACTOR_ORDER)
+        parsed = from_blocks(blocks, first)
         if parsed.too_long.any():
             number = first + parsed.too_long.argmax()
             raise UsageError(f"Sentence {number} has more than {TOKEN_LIMIT} tokens. Split it.")
@@ -127,7 +130,7 @@ def from_files(files: dict[str, formats.Column], lenient: bool = False) -> Itera
             blocks, count = lines.take(SENTENCES_AT_ONCE)
             if not count:
                 return
-            parsed = _parse(blocks, first, order)
+            parsed = from_blocks(blocks, first, order)
             for role, audit in audits.items() if not lenient else ():
                 audit.add(first, parsed.statuses[role], ~parsed.too_long)
                 audit.check()

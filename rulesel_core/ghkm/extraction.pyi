@@ -1,0 +1,31 @@
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+
+from rulesel_core.rules.grammar import Settings
+from rulesel_core.rules.sentences import Sentences
+from rulesel_core.rules.spelling import Speller
+
+SOURCE: int
+TARGET: int
+RULE: int
+
+class Extractor:
+    def __init__(
+        self,
+        sentences: Sentences,
+        settings: Settings,
+        spellers: Sequence[Speller],
+        weights: tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]],
+        fingerprint_mask: int = ...,
+    ) -> None: ...
+    def fingerprints(self, batch_bytes: int) -> Iterator[npt.NDArray[np.uint64]]: ...
+    def batches(
+        self, filter_words: npt.NDArray[np.uint64], wanted: int, batch_bytes: int
+    ) -> Iterator[pa.RecordBatch]: ...
+
+def significant_rules(
+    pairs: npt.NDArray[np.int32], source_pairs: npt.NDArray[np.int32], target_pairs: npt.NDArray[np.int32], total: int
+) -> npt.NDArray[np.bool_]: ...
