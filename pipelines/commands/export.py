@@ -13,8 +13,10 @@ from rulesel_core.errors import UsageError
 from rulesel_core.export import output
 from rulesel_core.export.examples import EXAMPLE_FORMATS, ExampleExport, ExportOptions
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, warn_of_spaces
+from rulesel_core.export.moses_files import grammar_texts
 from rulesel_core.export.table import TableExport, moses_files
-from rulesel_core.features.vw_text import VW_OPTIONS
+from rulesel_core.features.systems import declared_system
+from rulesel_core.features.vw_text import vw_options
 from rulesel_core.machine import format_size
 from rulesel_core.progress import Progress, say
 
@@ -36,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file (compressed if it ends in .gz, .bz2, .xz or .zst), a pipe, or -; for moses also a FOLDER/",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace it if it exists")
+    parser.add_argument(
+        "--label-names", action="store_true", help="moses: write label vectors with names, not the decoder's numbers"
+    )
     group = parser.add_argument_group("examples")
     group.add_argument("--split", choices=SPLITS, help=f"(default: {ExportOptions.split})")
     group.add_argument(
@@ -81,18 +86,24 @@ def run(arguments: argparse.Namespace) -> None:
     manifest = read_manifest(arguments.dataset)
     if format_ == "parquet" and output.is_compressed(out):
         raise UsageError("Parquet is compressed already. Give --out a name that ends in .parquet.")
-    out, companions = moses_files(out, manifest.settings.grammar.max_span) if format_ == "moses" else (out, {})
-    for url in (out, *companions):
-        output.check_free(url, arguments.overwrite)
+    if arguments.label_names and (format_ != "moses" or not manifest.settings.label_vectors):
+        raise UsageError("--label-names applies to --format moses of a dataset with --label-vectors. Leave it out.")
 
     export: TableExport | ExampleExport
+    companions: dict[str, str] = {}
     if format_ in GRAMMAR_WRITERS:
-        export = TableExport(arguments.dataset, manifest, format_)
+        # A pipe gets no label sets, so numbers would mean nothing there.
+        export = TableExport(arguments.dataset, manifest, format_, not (arguments.label_names or output.is_stream(out)))
+        if format_ == "moses":
+            texts = grammar_texts(manifest, export.label_sets)
+            out, companions = moses_files(out, manifest.settings.grammar.max_span, texts)
         total, unit, details = export.rules, "rules", ""
     else:
         export = ExampleExport(arguments.dataset, manifest, format_, options)
         total, unit = export.examples, "examples"
         details = f" of {options.split}, with {export.cost0:,} candidates of cost 0 and {export.cost1:,} of cost 1"
+    for url in (out, *companions):
+        output.check_free(url, arguments.overwrite)
     size = export.estimate_bytes()
     _check_room(out, size)
     compression = " before compression" if output.is_compressed(out) else ""
@@ -106,6 +117,6 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"Wrote {', '.join([out, *companions])}.")
         warn_of_spaces(out)
     if format_ == "vw":
-        say(f"VW learns from it with: {' '.join(VW_OPTIONS)} --hash all")
+        say(f"VW learns from it with: {' '.join(vw_options(declared_system(options.system)))} --hash all")
     if format_ == "libsvm" and not options.crossed:
         say("These features suit tree rankers. A linear ranker sees no context without --crossed.")

@@ -1,14 +1,14 @@
 """Rules as the grammar files of the Moses and cdec decoders."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core import storage
-from rulesel_core.export.text import concatenate, join_lists, numbers, rewrite_distinct, text_of
+from rulesel_core.export.sides import cdec_label, left_labels, moses_label, written_sides
+from rulesel_core.export.text import concatenate, numbers, text_of
 from rulesel_core.progress import say
-from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.candidates import links_of, symbols_of
 
 SCORES = ("p_source_given_target", "lex_source_given_target", "p_target_given_source", "lex_target_given_source")
@@ -16,9 +16,6 @@ SELECTION_SCORE = "p_rule_selection"
 """A batch of rules that has this column gets it as a fifth score."""
 
 LOWEST_LOG = -100.0  # where Moses cuts off too
-
-# `&` stays, so a corpus that is already escaped for Moses is not escaped twice.
-_ENTITIES = str.maketrans({"|": "&#124;", "[": "&#91;", "]": "&#93;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 
 MOSES_GLUE = """\
 <s> [X] ||| <s> [S] ||| 1 ||| 0-0 ||| 0 ||| |||
@@ -82,26 +79,26 @@ def warn_of_spaces(url: str) -> None:
         say(f"Warning: Moses cannot read a path with a space from its moses.ini. Move {url} and edit the paths there.")
 
 
-def _sides(sides: pa.Array, hole: Callable[[int], str]) -> pa.Array:
-    def rewrite(text: str) -> str:
-        (symbol,) = parse_side(text)
-        return hole(symbol) if isinstance(symbol, int) else symbol.translate(_ENTITIES)
-
-    symbols = pc.split_pattern(sides, " ")
-    return join_lists(symbols, rewrite_distinct(symbols.flatten(), rewrite), " ")
-
-
 def _score_names(rules: pa.RecordBatch) -> list[str]:
     return [name for name in (*SCORES, SELECTION_SCORE) if name in rules.schema.names]
 
 
-def moses_lines(rules: pa.RecordBatch) -> memoryview:
+def moses_lines(rules: pa.RecordBatch, properties: Sequence[pa.Array] = ()) -> memoryview:
     def spaced(*names: str) -> pa.Array:
         return pc.binary_join_element_wise(*(numbers(rules[name]) for name in names), " ")
 
-    source, target = (concatenate(_sides(rules[side], lambda _: "[X][X]"), " [X]") for side in ("source", "target"))
-    counts = spaced("target_count", "source_count", "count")
-    fields = [source, target, spaced(*_score_names(rules)), rules["links"], counts, "|||\n"]
+    source, target = (
+        written_sides(rules, side, moses_label, lambda labels, _: concatenate("[X][", labels, "]"))
+        for side in ("source", "target")
+    )
+    fields = [
+        concatenate(source, " [X]"),
+        concatenate(target, " [", left_labels(rules, moses_label), "]"),
+        spaced(*_score_names(rules)),
+        rules["links"],
+        spaced("target_count", "source_count", "count"),
+        concatenate("|||", *properties, "\n"),
+    ]
     return text_of(pc.binary_join_element_wise(*fields, " ||| "))
 
 
@@ -118,9 +115,13 @@ def cdec_lines(rules: pa.RecordBatch) -> memoryview:
         concatenate(f"log_{name}=", numbers(pc.max_element_wise(pc.ln(rules[name]), LOWEST_LOG)))
         for name in _score_names(rules)
     ]
-    source, target = (_sides(rules[side], "[X,{}]".format) for side in ("source", "target"))
-    fields = ["[X]", source, target, pc.binary_join_element_wise(*scores, " "), concatenate(_word_links(rules), "\n")]
+    source, target = (
+        written_sides(rules, side, cdec_label, lambda labels, holes: concatenate("[", labels, ",", holes, "]"))
+        for side in ("source", "target")
+    )
+    left = concatenate("[", left_labels(rules, cdec_label), "]")
+    fields = [left, source, target, pc.binary_join_element_wise(*scores, " "), concatenate(_word_links(rules), "\n")]
     return text_of(pc.binary_join_element_wise(*fields, " ||| "))
 
 
-GRAMMAR_WRITERS = {"moses": moses_lines, "cdec": cdec_lines}
+GRAMMAR_WRITERS: dict[str, Callable[[pa.RecordBatch], memoryview]] = {"moses": moses_lines, "cdec": cdec_lines}
