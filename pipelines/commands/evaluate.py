@@ -7,11 +7,13 @@ from typing import Any
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.errors import UsageError
+from rulesel_core.features.systems import SEES_REFERENCE
 from rulesel_core.machine import usable_cores
 from rulesel_core.model import load_model
 from rulesel_core.progress import say
 from rulesel_core.scoring.evaluation import compare, model_outcomes, summarise
 from rulesel_core.scoring.predictions import KINDS, prediction_outcomes
+from rulesel_core.scoring.ranking import ranker, sub_model_accuracies
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,14 +40,17 @@ def evaluate(
     """With both a model and predictions, the figures are the predictions', and `against_model` compares the two."""
     loaded, manifest = None if model is None else load_model(model), read_manifest(dataset)
     if loaded is not None:
-        loaded.check_fits(manifest, dataset)
+        loaded = ranker(loaded, manifest, dataset)
         if loaded.card.table_id != manifest.table_id:
             say(f"Note: the model was trained with another rule table than that of {dataset}.")
     groups, workers = row_groups(dataset, manifest, split), usable_cores()
     if predictions is None:
         assert loaded is not None
         names = {"system": loaded.system.name, "learner": loaded.card.recipe.learner, "split": split}
-        return {**names, **summarise(model_outcomes(loaded, groups, workers))}
+        result = {**names, **summarise(model_outcomes(loaded, groups, workers))}
+        if loaded.source_model:
+            result["sub_models"] = sub_model_accuracies(loaded, groups, workers)
+        return result | {"sees_reference": loaded.system.sees_reference}
     outcomes = prediction_outcomes(predictions, kind, groups, workers)
     result = {"system": "predictions", "learner": None, "split": split, **summarise(outcomes)}
     if loaded is not None:
@@ -65,18 +70,22 @@ def _print_result(result: dict[str, Any], breakdown: bool) -> None:
         print(f"The {result['split']} split has no ambiguous examples, so there is no accuracy.")
         return
     print(f"Accuracy on the {result['ambiguous']:,} ambiguous examples of {result['split']}")
+    width = max(len(result["system"]) + 2, 14)
     for name, prefix in (("most frequent", "most_frequent_"), (result["system"], "")):
         accuracy, loss, rank = (result[prefix + key] for key in ("accuracy", "log_loss", "mean_reciprocal_rank"))
-        print(f"  {name:<14}{accuracy:>8.2%}   log-loss {loss:.3f}   mean reciprocal rank {rank:.3f}")
+        print(f"  {name:<{width}}{accuracy:>8.2%}   log-loss {loss:.3f}   mean reciprocal rank {rank:.3f}")
+    for name, accuracy in result.get("sub_models", {}).items():
+        print(f"  {name.upper() + ' alone':<{width}}{accuracy:>8.2%}")
     _print_gain("most frequent", result["bootstrap"])
+    if result.get("sees_reference"):
+        print(f"  {SEES_REFERENCE}")
     if result.get("against_model"):
         _print_gain("the model", result["against_model"])
     for title, key in (("Kind of rule", "by_kind"), ("Candidates", "by_candidates")) if breakdown else ():
-        print(f"\n  {title:<14}{'Examples':>10}{'most frequent':>16}{result['system']:>14}")
+        print(f"\n  {title:<14}{'Examples':>10}{'most frequent':>16}{result['system']:>{width}}")
         for name, part in result[key].items():
-            print(
-                f"  {name:<14}{part['ambiguous']:>10,}{part['most_frequent_accuracy']:>16.2%}{part['accuracy']:>14.2%}"
-            )
+            accuracies = f"{part['most_frequent_accuracy']:>16.2%}{part['accuracy']:>{width}.2%}"
+            print(f"  {name:<14}{part['ambiguous']:>10,}{accuracies}")
 
 
 def print_evaluation(model: str, dataset: str, split: str) -> None:

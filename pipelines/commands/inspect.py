@@ -13,7 +13,7 @@ from rulesel_core.model.card import CARD
 from rulesel_core.progress import say
 from rulesel_core.scoring import inspection
 from rulesel_core.scoring.inspection import Json
-from rulesel_core.scoring.scorer import Scoring, dataset_of, describe_lack
+from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scoring, dataset_of, describe_lack
 from rulesel_core.scoring.sentences import Sentence, from_strings
 
 
@@ -85,6 +85,8 @@ def _of_sentence(arguments: argparse.Namespace) -> Json:
     (sentence,) = from_strings([Sentence(arguments.sentence, arguments.factors, arguments.tree)])
     for annotation in sentence.lacking(scoring.annotations):
         say(f"Note: {describe_lack(annotation, 1)} Add --{'tree' if annotation == 'trees' else annotation}.")
+    if scoring.model.system.sees_reference:
+        say(f"Note: {WITHOUT_TRANSLATIONS}")
     (scored,) = scoring.scored(sentence)
     rows, words = scored.matches.rows, sentence.pairs["source"][0].as_py()
     places = list(inspection.places_in_sentence(scored, _side(arguments)))

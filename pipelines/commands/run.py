@@ -33,9 +33,10 @@ def run(arguments: argparse.Namespace) -> None:
     dataset, model = storage.join(arguments.out, "dataset"), storage.join(arguments.out, "model")
     runner, budget = generate_command.resources_from(arguments)
     request = generate_command.request_from(arguments, dataset, budget)
-    check_training_arguments(arguments, ("factors", "trees"))
+    stored = (*request.extras, *["labels"] * request.settings.grammar.labelled)
+    check_training_arguments(arguments, ("factors", "trees", *stored))
     corpora = prepare_if_raw(arguments, storage.join(arguments.out, "corpus"))
-    check_training_arguments(arguments, corpora["train"].annotations)
+    check_training_arguments(arguments, (*corpora["train"].annotations, *stored))
     if "dev" not in corpora and arguments.holdout is None:
         say("There is no --dev, so some training pairs are held out for it. --holdout sets how many.")
         request = dataclasses.replace(request, holdout=AUTOMATIC_HOLDOUT)

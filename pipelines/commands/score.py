@@ -16,16 +16,17 @@ from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.dataset.flat import plain_schema
 from rulesel_core.errors import UsageError
 from rulesel_core.export import output
-from rulesel_core.export.grammars import GRAMMAR_WRITERS, MOSES_GLUE, SELECTION_SCORE, moses_ini, warn_of_spaces
+from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_of_spaces
 from rulesel_core.export.json_lines import row_lines
+from rulesel_core.export.moses_files import sentence_grammar_files
 from rulesel_core.export.text import tab_separated
 from rulesel_core.progress import Progress, say
-from rulesel_core.scoring.scorer import Scored, Scoring, describe_lack
+from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
 from rulesel_core.scoring.sentences import find_files, from_files
 
 _TABLE_FORMATS = ("tsv", "jsonl", "parquet")
 _TEXT_ROWS = 65_536
-_OUR_FILES = re.compile(r"grammar\.[0-9]+\.gz|glue-grammar|moses\.ini")
+_OUR_FILES = re.compile(r"grammar\.[0-9]+\.gz|glue-grammar|unknown-word-labels|moses\.ini")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,6 +53,8 @@ def _scored(scoring: Scoring, arguments: argparse.Namespace) -> Iterator[Scored]
     named = {"factors": arguments.source_factors, "trees": arguments.source_trees}
     wanted = scoring.manifest.annotations if arguments.features else scoring.annotations
     files = find_files(arguments.source, named, wanted, arguments.encoding)
+    if scoring.model.system.sees_reference:
+        say(f"Note: {WITHOUT_TRANSLATIONS}")
     lacking: Counter[str] = Counter()
     too_long: list[int] = []
     with Progress("Scoring", unit="sentences") as progress:
@@ -96,7 +99,7 @@ def _check_folder(out: str, overwrite: bool) -> None:
         raise UsageError(f"{out} already holds grammars. Choose another --out, or add --overwrite to replace them.")
 
 
-def _write_grammars(results: Iterator[Scored], format_: str, out: str, max_span: int) -> None:
+def _write_grammars(results: Iterator[Scored], format_: str, out: str, scoring: Scoring) -> None:
     stale = set(filter(_OUR_FILES.fullmatch, storage.names_in(out)))
     for scored in results:
         for sentence, rules in scored.grammars(SELECTION_SCORE):
@@ -107,10 +110,8 @@ def _write_grammars(results: Iterator[Scored], format_: str, out: str, max_span:
     for name in stale:
         storage.remove(storage.join(out, name))
     if format_ == "moses":
-        glue = storage.absolute(storage.join(out, "glue-grammar"))
-        storage.write_bytes(glue, MOSES_GLUE.encode())
-        ini = moses_ini(storage.absolute(out), glue, max_span, per_sentence=True)
-        storage.write_bytes(storage.join(out, "moses.ini"), ini.encode())
+        for url, text in sentence_grammar_files(out, scoring.manifest, scoring.grammar.max_span).items():
+            storage.write_bytes(url, text.encode())
         warn_of_spaces(out)
 
 
@@ -128,7 +129,7 @@ def run(arguments: argparse.Namespace) -> None:
     scoring = Scoring(arguments.model, arguments.dataset, arguments.max_span)
     results = _scored(scoring, arguments)
     if format_ in GRAMMAR_WRITERS:
-        _write_grammars(results, format_, out, scoring.grammar.max_span)
+        _write_grammars(results, format_, out, scoring)
         return
 
     def flat(scored: Scored) -> pa.RecordBatch:

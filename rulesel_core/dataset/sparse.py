@@ -13,7 +13,7 @@ from rulesel_core.dataset.pools import Pool
 from rulesel_core.dataset.reader import naming_damage
 from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import featurise
-from rulesel_core.features.systems import System, choose_system
+from rulesel_core.features.systems import System, system_for
 from rulesel_core.features.templates import TEMPLATES
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import CROSSING_PRIME
@@ -37,7 +37,7 @@ def check_bits(bits: int) -> None:
 
 def system_within(manifest: Manifest, name: str, groups: Collection[str] | None) -> System:
     """The named system, cut down to the templates of these feature groups."""
-    system = choose_system(name, manifest.annotations, manifest.settings.grammar.max_holes)
+    system = system_for(name, manifest)
     wanted = {template.name for template in TEMPLATES if template.group in checked_groups(groups)}
     templates = tuple(template for template in system.templates if template in wanted)
     if not templates:

@@ -1,7 +1,7 @@
 """The context columns of examples. Generation and scoring fill them with the same kernel."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
@@ -12,6 +12,9 @@ from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.features.context_reader import ContextReader
 from rulesel_core.features.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
+
+if TYPE_CHECKING:
+    from rulesel_core.dataset.negatives import RowGroup
 
 READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",
@@ -60,6 +63,17 @@ class ContextColumns:
             columns[f"hole{hole}_start"] = masked(starts[hole], widths[hole] > 0)
         return columns
 
+    def example_columns(self, group: "RowGroup", strings: Sequence[pa.Array]) -> dict[str, pa.Array]:
+        """Every example column of a row group. `strings` are each probe's values by id."""
+        columns = self.place_columns(group.starts, group.widths)
+        columns["sentence"] = pa.array(group.sentences)
+        columns["correct"] = pa.ListArray.from_arrays(*group.correct)
+        columns["elsewhere"] = pa.ListArray.from_arrays(*group.elsewhere)
+        # Parquet takes a dictionary array's codes as they are, which saves hashing every string again.
+        for name, values, codes, ids in zip(self.probes, strings, group.codes, group.dictionaries, strict=True):
+            columns[name] = pa.DictionaryArray.from_arrays(masked(codes, codes >= 0), values.take(ids), safe=False)
+        return columns
+
 
 def masked(values: npt.NDArray[Any], valid: npt.NDArray[np.bool_]) -> pa.Array:
     """`values` with nulls, without a copy."""
@@ -90,6 +104,8 @@ def context_columns(
     inside = (starts >= 0) & (widths > 0) & (starts + widths <= np.diff(sentences.source_offsets)[rows])
     if (rows < 0).any() or not inside[0].all() or not (inside | (widths == 0)).all():
         raise ValueError("a place lies outside its sentence")
+    if "matches" in annotations and len(rows) and not function_words:
+        raise ValueError("a dataset with matches needs its function words")
     context = ContextColumns(annotations, max_holes)
     columns = context.place_columns(starts.astype(np.int16), widths.astype(np.int16))
     listed = pc.is_in(vocabulary["source"], pa.array(list(function_words), pa.string())).to_numpy(zero_copy_only=False)

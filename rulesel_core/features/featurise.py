@@ -89,7 +89,7 @@ def columns_read(system: System) -> list[str]:
     """The columns that `featurise` needs, with nested ones as `examples.left1`."""
     columns = ["source", "source_pairs", "candidates.pairs", "candidates.p_target_given_source", "examples.correct"]
     columns += [str(template.column) for template in system.at_level("source")]
-    columns += ["hole_labels"] if system.local and system.labelled else []
+    columns += ["hole_labels"] if (system.local or system.pruned) and system.labelled else []
     columns += ["candidates.target"] if system.pruned else []
     columns += [f"candidates.{template.column}" for template in system.at_level("target")]
     columns += [f"examples.{template.name}" for template in system.at_level("context")]
@@ -123,7 +123,10 @@ def featurise(rows: pa.RecordBatch, system: System, *, leave_one_out: bool = Fal
 
     pruned = None
     if leave_one_out and system.frequent_targets is not None:
-        pruned = is_rare(candidates.field("target"), system.frequent_targets).view(np.uint8)
+        labels = []
+        if system.labelled:
+            labels = [rows.column("hole_labels").take(_owners(candidate_offsets)), candidates.field("label")]
+        pruned = is_rare(system.frequent_targets, candidates.field("target"), *labels).view(np.uint8)
 
     statistics = np.empty((len(candidates), 2, len(system.at_level("statistic"))), np.int32)
     if system.at_level("statistic"):

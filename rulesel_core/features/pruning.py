@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rulesel_core import storage
@@ -24,13 +25,15 @@ NEGATIVES_PER_POSITIVE = 3.03 / 4.68
 """As Cui et al. report for their CBTM (section 4.1). Braune et al. chose their threshold, 5000, to match it."""
 
 
-def _hashes(targets: pa.Array) -> np.ndarray:
-    buffers = string_buffers(targets)
+def _hashes(targets: pa.Array, *labels: pa.Array) -> np.ndarray:
+    """The labels of a string-to-tree rule, those of its holes and its own, are part of its target side."""
+    parts = (part.cast(pa.string()) for part in (targets, *labels))
+    buffers = string_buffers(pc.binary_join_element_wise(*parts, "\t"))
     return hashing.murmur3(*buffers, 1).astype(np.uint64) << np.uint64(32) | hashing.murmur3(*buffers, 2)
 
 
-def is_rare(targets: pa.Array, frequent: np.ndarray) -> np.ndarray:
-    hashes = _hashes(targets)
+def is_rare(frequent: np.ndarray, targets: pa.Array, *labels: pa.Array) -> np.ndarray:
+    hashes = _hashes(targets, *labels)
     return frequent[np.searchsorted(frequent[:-1], hashes)] != hashes
 
 
@@ -67,17 +70,17 @@ def with_pruning(system: System, dataset: str, manifest: Manifest) -> System:
     urls = shard_urls(dataset, manifest, "rules")
     threshold = balancing_threshold(urls) if system.threshold is None else system.threshold
     frequent, highest = np.zeros(0, np.uint64), 0
+    sides = ["target", *(("hole_labels", "label") if system.labelled else ())]
     for url in urls:
         found = [frequent]
-        for rules in _batches([url], ["target", "target_count"]):
+        for rules in _batches([url], [*sides, "target_count"]):
             counts = _whole_counts(rules)
             highest = max(highest, int(counts.max(initial=0)))
-            found.append(_hashes(rules["target"].filter(counts >= threshold)))
+            found.append(_hashes(*(rules[column].filter(counts >= threshold) for column in sides)))
         frequent = np.unique(np.concatenate(found))
     if not len(frequent):
-        base = system.name.partition(":")[0]
         raise UsageError(
             f"{system.name} would prune every negative: the most frequent target side of {dataset} has a count of "
-            f"{highest:,}. Give a lower threshold, or --system {base} to have one chosen."
+            f"{highest:,}. Give a lower threshold, or --system {system.base_name} to have one chosen."
         )
     return replace(system, threshold=threshold, frequent_targets=frequent)

@@ -1,6 +1,5 @@
 """A system is a declaration: a choice of templates, of what is crossed and shared, and of which negatives are shown."""
 
-import contextlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
@@ -41,7 +40,6 @@ class System:
     function_words: tuple[tuple[str, ...], ...] = ((), ())  # of the source and the target language
     # A model does not record these.
     paper: str = field(default="", compare=False)
-    grammars: tuple[str, ...] = field(default=(), compare=False)  # those that it is meant for, if not all
     frequent_targets: np.ndarray | None = field(default=None, compare=False, repr=False)  # see `pruning.py`
 
     def __post_init__(self) -> None:
@@ -60,6 +58,11 @@ class System:
         """Where within its symbol's cache line a packed feature goes."""
         packed = [other for other in self.at_level("target") if self.packed and (other.each_symbol or other.spot)]
         return packed.index(template) if template in packed else None
+
+    @property
+    def base_name(self) -> str:
+        """Its entry of SYSTEMS, without the variant."""
+        return self.name.partition(":")[0]
 
     @property
     def sees_reference(self) -> bool:
@@ -104,9 +107,10 @@ HE_GROUPS = {
     "SLex": (("left1", "right1", *_of_holes("first", "last")), ()),
     "PF": (("left1_pos", "right1_pos", *_of_holes("first_pos", "last_pos")), ("factors",)),
     "SLen": (_of_holes("length"), ()),
-    "TF": (_groups("hole_translations"), ("hole_translations",)),
+    "TLex": (_of_holes("target_first", "target_last"), ("hole_translations",)),
+    "TLen": (_of_holes("target_length"), ("hole_translations",)),
 }
-"""Table 1 of He et al. (2008) under the names of its Table 3: each group's templates, and what it needs."""
+"""Table 1 of He et al. (2008): each group's templates, and what it needs. Its Table 3 calls the last two TF."""
 
 
 def _of_he(groups: Collection[str]) -> System:
@@ -114,7 +118,7 @@ def _of_he(groups: Collection[str]) -> System:
     return System(
         "He2008" if len(chosen) == len(HE_GROUPS) else f"He2008:{'+'.join(chosen)}",
         ("target_side", "target_label", *(name for group in chosen for name in HE_GROUPS[group][0])),
-        needs=tuple(need for group in chosen for need in HE_GROUPS[group][1]),
+        needs=tuple(dict.fromkeys(need for group in chosen for need in HE_GROUPS[group][1])),
         local=True,
         paper="He 2008",
     )
@@ -146,14 +150,12 @@ SYSTEMS = {
             pruned=True,
             source_model="CBSM",
             paper="Cui 2010",
-            grammars=("hiero", "chiang"),
         ),
         System(
             "Braune2015",  # section 2.3
             _groups("shape", "syntactic", without=["source_word", "target_word", "hole_labels", "constituent_parent"]),
-            needs=("trees",),
+            needs=("labels", "trees"),
             paper="Braune 2015",
-            grammars=("ghkm",),
         ),
     )
 }
@@ -176,12 +178,10 @@ def declared_system(name: str) -> System:
             raise UsageError(f"The threshold in {name!r} is not a whole number. Write {system.name}:5000, say.")
         return replace(system, name=f"{system.name}:{int(variant)}", threshold=int(variant))
     if system.name == "He2008":
-        known = {group.lower(): group for group in HE_GROUPS}
+        known = {group.lower(): [group] for group in HE_GROUPS} | {"tf": ["TLex", "TLen"]}
         if unknown := [group for group in variant.split("+") if group.lower() not in known]:
-            raise UsageError(
-                f"He2008 has no feature group {unknown[0]!r}. Join some of {', '.join(HE_GROUPS)} with +."
-            )
-        return _of_he([known[group.lower()] for group in variant.split("+")])
+            raise UsageError(f"He2008 has no feature group {unknown[0]!r}. Join some of {', '.join(HE_GROUPS)} with +.")
+        return _of_he([group for word in variant.split("+") for group in known[word.lower()]])
     raise UsageError(f"The system {system.name} has no variants. Leave out {colon + variant!r}.")
 
 
@@ -189,16 +189,19 @@ def describe_need(need: str) -> tuple[str, str]:
     """What a dataset lacks, and what to generate it with."""
     if need in ("factors", "trees"):
         return f"source {need}", f"a PREFIX.LANG.{need} file or --source-{need}"
-    what = {"matches": "the table of matches", "hole_translations": "the translations of holes"}[need]
-    return what, "--" + need.replace("_", "-")
+    return {
+        "labels": ("target labels", "--grammar ghkm (and no --strip-labels)"),
+        "matches": ("the table of matches", "--matches (for --grammar hiero or chiang)"),
+        "hole_translations": ("the translations of holes", "--hole-translations (for --grammar hiero or chiang)"),
+    }[need]
 
 
 def _refuse_missing(system: System, annotations: Collection[str]) -> None:
     if missing := [need for need in system.needs if need not in annotations]:
         what, how = (", and ".join(words) for words in zip(*map(describe_need, missing), strict=True))
         other = DEFAULT_SYSTEM
-        if system.name.startswith("He2008"):
-            other = _of_he([group for group, (_, needs) in HE_GROUPS.items() if set(needs) <= set(annotations)]).name
+        if system.base_name == "He2008":
+            other = _of_he([group for group, (_, needs) in HE_GROUPS.items() if {*needs} <= {*annotations}]).name
         raise UsageError(
             f"The system {system.name} needs {what}, and this data has none. "
             f"Generate the dataset with {how}, or choose --system {other}."
@@ -226,20 +229,5 @@ def choose_system(name: str, annotations: Collection[str], max_holes: int) -> Sy
 def system_for(name: str, manifest: Manifest) -> System:
     """The named system for this dataset, or an error that says how to generate one that would do."""
     grammar = manifest.settings.grammar
-    if "matches" in declared_system(name).needs and grammar.name == "ghkm":
-        raise UsageError(
-            f"The system {name} is for hierarchical grammars. Generate the dataset with --grammar hiero --matches."
-        )
-    labels = ["labels"] if "hole_labels" in manifest.schema.names else []
-    system = choose_system(name, [*manifest.annotations, *labels], grammar.max_holes)
+    system = choose_system(name, [*manifest.annotations, *["labels"] * grammar.labelled], grammar.max_holes)
     return replace(system, function_words=function_words(manifest)) if "matches" in system.needs else system
-
-
-def usable_systems(manifest: Manifest) -> list[str]:
-    """The systems that are meant for this dataset's grammar and have all that they need."""
-    usable = []
-    for name, system in SYSTEMS.items():
-        if not system.grammars or manifest.settings.grammar.name in system.grammars:
-            with contextlib.suppress(UsageError):
-                usable.append(system_for(name, manifest).name)
-    return usable

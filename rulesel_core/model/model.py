@@ -1,6 +1,6 @@
 """A trained model. Either learner gives the same thing: a table of hashed weights, where higher is better."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -20,11 +20,13 @@ from rulesel_core.model.softmax_kernel import Visitor
 def probabilities(features: Features, weights: np.ndarray) -> np.ndarray:
     """They sum to 1 over an example's candidates. Those of a binary model are divided by their sum for that."""
     found = Visitor(FeatureView(features), weights, features.binary).probabilities()
-    if features.binary and len(found):
-        sizes = features.group_sizes
-        found += np.float32(1e-30)
-        found /= np.repeat(np.add.reduceat(found, np.cumsum(sizes, dtype=np.int64) - sizes), sizes)
-    return found
+    return normalised(found, features.group_sizes) if features.binary else found
+
+
+def normalised(scores: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each score's share within its example. A sigmoid can round to 0."""
+    scores = np.maximum(scores, np.float32(1e-30))
+    return scores / np.repeat(np.add.reduceat(scores, np.cumsum(sizes, dtype=np.int64) - sizes), sizes)
 
 
 def _as_matches(rows: pa.RecordBatch, system: System) -> pa.RecordBatch:
@@ -60,6 +62,10 @@ class Model:
         """
         return probabilities(featurise(rows, self.system, leave_one_out=leave_one_out), self.weights)
 
+    def scores(self, rows: pa.RecordBatch) -> dict[str, np.ndarray]:
+        """`probabilities`, and whatever they are made of, by the names of the columns of `rulesel score`."""
+        return {"probability": self.probabilities(rows)}
+
     def applied(self, rows: pa.RecordBatch) -> np.ndarray:
         """P(v = 1) of Cui et al. (2010): of each example and candidate for CBTM, and of each example for CBSM."""
         if self.system.name in SOURCE_MODELS:
@@ -67,12 +73,6 @@ class Model:
         if not self.system.binary:
             raise ValueError(f"{self.system.name} is not a binary model.")
         return Visitor(FeatureView(featurise(rows, self.system)), self.weights, True).probabilities()
-
-    def source_only(self) -> "Model":
-        """The same weights, without the features that need a translation."""
-        return replace(
-            self, card=replace(self.card, recipe=replace(self.card.recipe, system=self.system.source_only()))
-        )
 
     def explain(self, rows: pa.RecordBatch, example: int, candidate: int) -> list[tuple[str, float]]:
         """The features of one candidate with their weights, whose sum is its score. A pair of S x T is `s × t`.
@@ -95,8 +95,8 @@ class Model:
         remedy = f"Use the dataset it was trained on ({self.card.dataset}), or train on this one."
         if self.system.name in SOURCE_MODELS:
             raise UsageError(f"{self.system.name} is a part of a model, and ranks no rules. Name the folder above it.")
-        if self.system.local and manifest.table_id != self.card.table_id:
-            raise UsageError(f"A local model fits only its own rule table, and {dataset} has another. {remedy}")
+        if (self.system.local or self.source_model) and manifest.table_id != self.card.table_id:
+            raise UsageError(f"{self.system.name} fits only its own rule table, and {dataset} has another. {remedy}")
         if self.system.labelled and "hole_labels" not in manifest.schema.names:
             raise UsageError(f"The model reads target labels, and the rules of {dataset} have none. {remedy}")
         columns = {column.name for column in manifest.schema.field("examples").type.value_type}

@@ -69,13 +69,6 @@ cdef class Visitor:
 
     def probabilities(self):
         """For each example and each of its candidates, in order."""
-        return self._predict(False)
-
-    def raw_scores(self):
-        """What `probabilities` are made from. Unless the model is binary, only their differences mean anything."""
-        return self._predict(True)
-
-    cdef _predict(self, bint raw):
         cdef int64_t at = 0
         cdef int example, row = -1, i
         for example in range(self.view.examples):
@@ -90,11 +83,7 @@ cdef class Visitor:
                     row = self.view.example_rows[example]
                     self._enter(row)
                 self._score(example, example + 1 if example + 1 < self.view.examples else example)
-                if raw:
-                    for i in range(self.count):
-                        out[at + i] = self.scores[i]
-                else:
-                    self._squash(&out[at])
+                self._squash(&out[at])
                 at += self.count
         return result
 

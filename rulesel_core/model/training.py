@@ -160,7 +160,8 @@ class _Training:
         self.candidates = training_candidates(manifest)
         fewest, most = LEARNERS[recipe.learner].round_candidates
         each = self.candidates / workers
-        self.rounds = min(max(min(ROUNDS_A_PASS, int(each / fewest)), math.ceil(each / most)), len(groups))
+        wanted = 1 if recipe.system.local else ROUNDS_A_PASS  # a round leaves the other source sides as they are
+        self.rounds = min(max(min(wanted, int(each / fewest)), math.ceil(each / most)), len(groups))
 
     def run(self, learner: Learner, deadline: float) -> Ending:
         state, last_time, next_checkpoint = self.state, time.monotonic(), 0.0
@@ -213,6 +214,8 @@ class _Training:
             accuracy, baseline = tally.accuracy, tally.most_frequent_accuracy
             say(f"train: {passes:.2f} passes, dev accuracy {accuracy:.2%} (most frequent {baseline:.2%})")
         to_beat = state.checks[state.kept].dev_accuracy if state.checks else None
+        if state.checks and self.recipe.system.local and state.checks[state.kept].passes < 1:
+            to_beat = None  # that model knows nothing of some source sides, however well it does
         if accuracy is None or to_beat is None or accuracy > to_beat:
             state.best, state.kept = None, len(state.checks)
         else:

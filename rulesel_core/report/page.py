@@ -12,6 +12,7 @@ from rulesel_core.report import sections, survey
 from rulesel_core.report.markup import Markup, tag
 from rulesel_core.scoring.evaluation import model_outcomes, summarise
 from rulesel_core.scoring.inspection import rules_of
+from rulesel_core.scoring.ranking import ranker
 
 REPORT = "report.html"
 
@@ -62,7 +63,7 @@ def write_report(dataset: str, model: str | None, out: str, split: str | None = 
     manifest = read_manifest(dataset)
     loaded = None if model is None else load_model(model)
     if loaded is not None:
-        loaded.check_fits(manifest, dataset)
+        loaded = ranker(loaded, manifest, dataset)
     split = split or next(name for name in ("dev", "test", "train") if name in manifest.splits)
     title = f"Rule selection, {' → '.join(manifest.languages)}"
     style = Markup(resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8"))

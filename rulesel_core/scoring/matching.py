@@ -79,7 +79,10 @@ def load_matching_rules(urls: Sequence[str], pairs: pa.Table, grammar: Grammar, 
 class Matcher:
     """Some rules, whole source sides at a time, ready to be matched."""
 
-    def __init__(self, rules: pa.RecordBatch, grammar: Grammar, annotations: Collection[str]) -> None:
+    def __init__(
+        self, rules: pa.RecordBatch, grammar: Grammar, annotations: Collection[str], function_words: Collection[str] = ()
+    ) -> None:
+        self._function_words = function_words
         self._rules, self._grammar, self._annotations = rules, grammar, annotations
         self._offsets = side_offsets(rules["source"])
         self._sides = rules["source"].take(self._offsets[:-1])
@@ -105,7 +108,7 @@ class Matcher:
 
         max_holes, numbers = self._grammar.max_holes, pairs["sentence"].to_numpy()
         spans = np.stack([np.maximum(starts, 0), ends - starts], axis=2)
-        columns = context_columns(pairs, sentence, spans, self._annotations, max_holes)
+        columns = context_columns(pairs, sentence, spans, self._annotations, max_holes, self._function_words)
         none = pa.ListArray.from_arrays(np.zeros(len(places) + 1, np.int32), pa.array([], pa.int32()))
         columns.update(sentence=pa.array(numbers[sentence]), correct=none, elsewhere=none)
         fields = list(example_type(self._annotations, max_holes))

@@ -13,18 +13,24 @@ import pyarrow as pa
 from rulesel_core import storage
 from rulesel_core.dataset.flat import Expander
 from rulesel_core.dataset.manifest import MANIFEST, Manifest, read_manifest, shard_urls
+from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.pools import group_sizes, lengths
 from rulesel_core.errors import UsageError
 from rulesel_core.machine import usable_cores
 from rulesel_core.model import Model, load_model
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules
+from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.sentences import Input, Sentence, from_strings
 
 
 @dataclass(frozen=True)
 class Scored:
     matches: Matches
-    probabilities: np.ndarray  # for each example of the rows and each of its candidates
+    scores: dict[str, np.ndarray]  # for each example of the rows and each of its candidates
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return self.scores["probability"]
 
     def flat(self, max_holes: int, features: bool = False) -> pa.RecordBatch:
         """One row for each place and candidate, by sentence and span."""
@@ -36,9 +42,9 @@ class Scored:
         # Numbered by where its probabilities start, each example finds them again after the reordering.
         expander = Expander(rows, np.cumsum(sizes, dtype=np.int64) - sizes, leave_one_out=False)
         batch = expander.batch(self.matches.order, None if features else ["example", *names])
-        probabilities = self.probabilities[batch["example"].to_numpy() + batch["candidate"].to_numpy()]
+        chosen = batch["example"].to_numpy() + batch["candidate"].to_numpy()
         rest = [name for name in batch.schema.names if name not in (*names, "example", "cost")]
-        columns = {name: batch[name] for name in names} | {"probability": pa.array(probabilities)}
+        columns = {name: batch[name] for name in names} | {name: pa.array(v[chosen]) for name, v in self.scores.items()}
         return pa.RecordBatch.from_pydict(columns | {name: batch[name] for name in rest})
 
     def grammars(self, column: str) -> Iterator[tuple[int, pa.RecordBatch]]:
@@ -80,8 +86,9 @@ class Scoring:
     """A model and its rule table. `Scorer` is its public face."""
 
     def __init__(self, model: str, dataset: str | None = None, max_span: int | None = None) -> None:
-        self.model = load_model(model)
-        dataset, self.manifest = dataset_of(self.model, model, dataset)
+        loaded = load_model(model)
+        dataset, self.manifest = dataset_of(loaded, model, dataset)
+        self.model = ranker(loaded, self.manifest, dataset)
         grammar = self.manifest.settings.grammar
         self.grammar = grammar if max_span is None else replace(grammar, max_span=max_span)
         self.annotations = sorted({t.needs for t in self.model.system.at_level("context") if t.needs})
@@ -91,11 +98,11 @@ class Scoring:
         """Runs of whole sentences, in order. Every sentence is in one, even if nothing matches it."""
         workers = usable_cores()
         rules = load_matching_rules(self._urls, sentences.pairs, self.grammar, workers)
-        matcher = Matcher(rules, self.grammar, self.manifest.annotations)
+        matcher = Matcher(rules, self.grammar, self.manifest.annotations, function_words(self.manifest)[0])
 
         def score(pairs: pa.Table, places: np.ndarray) -> Scored:
             matches = matcher.matches(pairs, places)
-            return Scored(matches, self.model.probabilities(matches.rows))
+            return Scored(matches, self.model.scores(matches.rows))
 
         with ThreadPoolExecutor(workers) as pool:
             ahead: deque[Future[Scored]] = deque()
@@ -109,7 +116,14 @@ class Scoring:
         """The result for an empty sentence, which has the columns of any other."""
         pairs = next(from_strings([""])).pairs
         matcher = Matcher(load_matching_rules([], pairs, self.grammar, 1), self.grammar, self.manifest.annotations)
-        return Scored(matcher.matches(*next(matcher.runs(pairs))), np.zeros(0, np.float32))
+        matches = matcher.matches(*next(matcher.runs(pairs)))
+        return Scored(matches, self.model.scores(matches.rows))
+
+
+WITHOUT_TRANSLATIONS = (
+    "The model also reads the translations of holes, which only `rulesel translate` has. "
+    "These scores rest on its source-side features alone."
+)
 
 
 def describe_lack(annotation: str, sentences: int) -> str:
@@ -142,6 +156,8 @@ class Scorer:
         columns that the model read.
         """
         scoring = self._scoring
+        if scoring.model.system.sees_reference:
+            warnings.warn(WITHOUT_TRANSLATIONS, stacklevel=2)
         for some in from_strings([sentences] if isinstance(sentences, str | Sentence) else sentences):
             for annotation, count in some.lacking(scoring.annotations).items():
                 warnings.warn(describe_lack(annotation, count), stacklevel=2)
