@@ -15,7 +15,6 @@ from apache_beam.pvalue import AsList, TaggedOutput
 from rulesel_core import storage
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Parcel, unpack
-from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.tasks import Step, run_task
 from rulesel_core.progress import Progress
 
@@ -54,7 +53,8 @@ def _run(
         progress.advance()
 
 
-def _on_shard(shard: Shard, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:
+def _on_shard(shard: Any, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:
+    """`shard` is one of the corpus or of the rule table: anything with a `name` and an `among`."""
     yield from _run(title, job, step, shard.name, (shard, *arguments), shard.among, "shards")
 
 

@@ -1,0 +1,63 @@
+"""Writes the Parquet shards of the matches and of their counts."""
+
+import pyarrow as pa
+
+from rulesel_core.dataset.candidates import Candidates
+from rulesel_core.dataset.manifest import Shard
+from rulesel_core.dataset.matches import COUNT_SCHEMA, MATCH_COLUMNS, OUTCOME, OUTCOMES, match_schema, unnumbered
+from rulesel_core.dataset.negatives import RowGroup, Rows
+from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups
+from rulesel_core.features.context import ContextColumns
+from rulesel_core.generation.job import Job
+from rulesel_core.generation.lexicon import Words
+from rulesel_core.matches.counting import MatchCounts
+from rulesel_core.rules.spelling import Speller
+
+_EXAMPLE = "examples.list.element."
+
+
+def match_context(job: Job) -> ContextColumns:
+    return ContextColumns(job.annotations, job.settings.grammar.max_holes, only=MATCH_COLUMNS)
+
+
+def write_counts(dataset: str, path: str, counts: MatchCounts, speller: Speller, is_target: bool) -> Shard | None:
+    sides, *numbers = counts.columns(speller)
+    table = pa.table([unnumbered(sides) if is_target else sides, *numbers], schema=COUNT_SCHEMA).sort_by("side")
+    return write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE) if len(table) else [], use_dictionary=False)
+
+
+def write_no_rows(dataset: str, path: str, schema: pa.Schema) -> Shard:
+    """So that other tools still find the columns."""
+    shard = write_row_groups(dataset, path, [pa.RecordBatch.from_pylist([], schema)])
+    assert shard is not None
+    return shard
+
+
+class MatchWriter:
+    def __init__(self, job: Job, words: Words) -> None:
+        self._dataset, self._max_holes = job.out, job.settings.grammar.max_holes
+        self._context = match_context(job)
+        self._strings = self._context.strings(words.vocabulary)
+        self._schema = match_schema(job.annotations, self._max_holes)
+        self._fields = [field.name for field in self._schema.field("examples").type.value_type]
+        self._spellers = words.spellers[0], Speller(pa.array(["", *OUTCOMES]))
+
+    def write(self, path: str, outcomes: Candidates, rows: Rows) -> Shard | None:
+        """Nothing is written if there are no rows."""
+        groups = rows.row_groups(ROW_GROUP_SIZE, self._max_holes, [len(words) for words in self._strings], False)
+        numbers = [name for name in self._fields[:-1] if name not in self._context.probes] + ["correct.list.element"]
+        return write_row_groups(
+            self._dataset,
+            path,
+            (self._batch(outcomes, group) for group in groups),
+            use_dictionary=[_EXAMPLE + name for name in self._context.probes],
+            column_encoding={_EXAMPLE + name: "DELTA_BINARY_PACKED" for name in numbers},
+        )
+
+    def _batch(self, outcomes: Candidates, group: RowGroup) -> pa.RecordBatch:
+        sources, matches, offsets, fields = outcomes.columns(group.groups, *self._spellers)
+        candidates = pa.StructArray.from_arrays([fields[field.name] for field in OUTCOME], fields=list(OUTCOME))
+        columns = self._context.example_columns(group, self._strings)
+        examples = pa.StructArray.from_arrays([columns[name] for name in self._fields], self._fields)
+        lists = pa.ListArray.from_arrays(offsets, candidates), pa.ListArray.from_arrays(group.example_offsets, examples)
+        return pa.record_batch([sources, matches, *lists], self._schema.names)
