@@ -1,0 +1,111 @@
+from libc.stdint cimport int32_t, uint8_t, uint64_t
+from libcpp.pair cimport pair
+from libcpp.vector cimport vector
+
+from rulesel_core.decoder.objective cimport Objective
+from rulesel_core.decoder.parsing cimport Parse, Place, RuleIndex
+from rulesel_core.decoder.stateful cimport Application
+from rulesel_core.language_model.chart cimport ChartState
+
+cdef extern from *:
+    """
+    static const double LN_10 = 2.302585092994046;
+    """
+    const double LN_10
+
+
+cdef struct Edge:  # one rule, applied to one hypothesis in each hole
+    double score  # without those of the holes
+    float language_model  # log10
+    int32_t rule, place
+    int32_t tails  # where the holes' hypotheses lie in `Chart.tails`
+    int32_t next  # that leads to the same hypothesis, or -1
+    uint8_t start, end, holes
+    uint8_t split  # where a glue rule's holes meet
+
+
+cdef struct Hypothesis:
+    double score
+    ChartState context
+    int32_t label, first_edge
+
+
+cdef struct Stack:  # some hypotheses of a cell, best first, in `Chart.members`
+    int32_t first, size
+
+
+cdef struct Choice:  # of a rule at a place
+    double priority, score  # with and without the language model's estimate
+    int32_t rule
+
+
+cdef struct Cube:
+    int32_t place, label
+    int32_t choices, choice_count  # in `Chart.choices`
+    int32_t stacks, holes  # in `Chart.cube_stacks`
+    int32_t split
+    bint is_sorted  # before that, only the best choice is in its place
+
+
+cdef struct Item:  # a point of a cube
+    ChartState context
+    double score, own_score
+    float language_model
+    int32_t cube
+    int32_t ranks  # where the choice's rank lies in `Chart.ranks`, followed by those of the holes' hypotheses
+    int32_t axis  # the last with a rank above 0
+    bint allowed
+
+
+cdef class Chart:
+    cdef Objective objective
+    cdef Parse parse
+    cdef RuleIndex index
+    cdef const double[::1] weights, rule_scores
+    cdef double model_weight, beam
+    cdef int pop_limit
+    cdef bint keeps_all_edges
+
+    # Of the sentence.
+    cdef int sentence, length
+    cdef const int32_t* words
+    cdef vector[Hypothesis] hypotheses
+    cdef vector[Edge] edges
+    cdef vector[int32_t] tails, members
+    cdef vector[uint8_t] states, scratch
+    cdef vector[Stack] stacks  # for each cell, one for each label, one for no label and one of all
+    cdef vector[Stack] beginnings  # translations of the first 0, 1, 2... words
+
+    # Of the cell.
+    cdef int start, end
+    cdef bint is_goal
+    cdef size_t first_hypothesis
+    cdef vector[Cube] cubes
+    cdef vector[Choice] choices
+    cdef vector[Stack] cube_stacks
+    cdef vector[Item] items
+    cdef vector[int32_t] ranks, slots
+    cdef vector[uint64_t] hashes
+    cdef vector[uint8_t] item_states
+    cdef vector[pair[double, int32_t]] queue
+
+    # Of the application.
+    cdef vector[int32_t] fillers, bounds
+    cdef vector[const uint8_t*] hole_states
+    cdef vector[const void*] own_hole_states
+
+    cdef int fill(self, int sentence) except -1 nogil
+    cdef int fill_cell(self, int start, int end) except -1 nogil
+    cdef int glue(self, int end) except -1 nogil
+    cdef void open_cell(self, int start, int end) noexcept nogil
+    cdef int add_place(self, int32_t place) except -1 nogil
+    cdef int add_builtin(self, int32_t rule, int32_t label, int split) except -1 nogil
+    cdef int push(self, int32_t cube, int32_t ranks, int axis) except -1 nogil
+    cdef int pop_best(self, int limit) except -1 nogil
+    cdef int keep(self, int32_t item) except -1 nogil
+    cdef int32_t* slot_of(self, uint64_t hashed, int32_t label, int32_t item) noexcept nogil
+    cdef int close_cell(self, Stack* every) except -1 nogil
+    cdef void describe(self, const Edge* edge, Application* application) noexcept nogil
+    cdef bint apply_stateful(
+        self, const Edge* edge, const int32_t* fillers, uint8_t* state, double* score, double* values
+    ) noexcept nogil

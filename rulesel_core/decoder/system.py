@@ -1,0 +1,194 @@
+"""`system.json`: the parts of a translation system, with what identifies each, and the weights that join them."""
+
+import hashlib
+import json
+import math
+import posixpath
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from rulesel_core import storage
+from rulesel_core.dataset.manifest import read_manifest
+from rulesel_core.decoder import standard
+from rulesel_core.decoder.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
+from rulesel_core.decoder.feature import Feature, Table
+from rulesel_core.decoder.settings import Search
+from rulesel_core.decoder.text import Text
+from rulesel_core.errors import UsageError
+
+__all__ = ["SYSTEM", "Search", "System", "Text", "new_system", "read_system", "write_system"]
+
+FORMAT_VERSION = 1
+SYSTEM = "system.json"
+HIGHEST_WEIGHT = 1e9
+_DIGESTED_BYTES = 1 << 20  # enough to tell language models apart: they begin with their numbers of n-grams
+
+
+@dataclass(frozen=True)
+class ChosenFeature:
+    name: str
+    settings: dict[str, str]
+    identity: str
+
+
+@dataclass(frozen=True)
+class System:
+    dataset: str
+    table_id: str
+    languages: tuple[str, str]
+    language_model: str
+    language_model_id: str
+    features: tuple[ChosenFeature, ...]
+    search: Search
+    text: Text
+    weights: dict[str, float]
+    format_version: int = FORMAT_VERSION
+
+    def with_paths(self, moved: Callable[[str], str]) -> "System":
+        features = tuple(
+            replace(one, settings={key: moved(v) if key in PATH_SETTINGS else v for key, v in one.settings.items()})
+            for one in self.features
+        )
+        return replace(self, dataset=moved(self.dataset), language_model=moved(self.language_model), features=features)
+
+    def with_parts(self, dataset: str | None, language_model: str | None, models: Sequence[str]) -> "System":
+        """With the parts that are given in place of its own. `parts` checks that they are the same."""
+        own = list(dict.fromkeys(one.settings["model"] for one in self.features if "model" in one.settings))
+        if models and len(models) != len(own):
+            raise UsageError(
+                f"The system was tuned with {' and '.join(own) or 'no model'}, not with {' and '.join(models)}. "
+                "Give --model once for each of its models, or tune again."
+            )
+        moves = [(self.dataset, dataset), (self.language_model, language_model), *zip(own, models, strict=False)]
+        moved = {old: storage.absolute(new) for old, new in moves if new}
+        return self.with_paths(lambda path: moved.get(path, path))
+
+    def parts(self) -> tuple[Table, list[Feature]]:
+        """The table and the features, after checking that these and the language model are what the weights are for."""
+        table = Table(self.dataset, read_manifest(self.dataset))
+        if table.manifest.table_id != self.table_id:
+            raise _mismatch(f"rule table of {self.dataset}")
+        if _language_model_id(self.language_model) != self.language_model_id:
+            raise _mismatch(f"language model {self.language_model}")
+        features = [build_feature(one.name, one.settings, table) for one in self.features]
+        for chosen, feature in zip(self.features, features, strict=True):
+            if feature.identity != chosen.identity:
+                files = (f"{key} {value}" for key, value in chosen.settings.items() if key in PATH_SETTINGS)
+                raise _mismatch(f"{' or '.join(files) or 'data'} of the feature {chosen.name}")
+        return table, features
+
+
+def _mismatch(part: str) -> UsageError:
+    return UsageError(
+        f"The {part} is not the one that the system's weights were tuned with. Give the original, or tune again."
+    )
+
+
+def _language_model_id(url: str) -> str:
+    try:
+        with storage.open_binary(url) as stream:
+            return hashlib.sha256(stream.read(_DIGESTED_BYTES) + b"%d" % storage.size(url)).hexdigest()[:16]
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise UsageError(f"There is no language model at {url}. Check the path.") from None
+
+
+def default_weights(features: Sequence[Feature]) -> dict[str, float]:
+    """Of all dense values, in the order of an n-best list's columns."""
+    weights = dict(standard.WEIGHTS)
+    for feature in features:
+        if twice := weights.keys() & feature.weights.keys():
+            raise UsageError(f"Two features are called {min(twice)}. Leave one out, or give it the setting name=OTHER.")
+        weights.update(feature.weights)
+    return weights
+
+
+def check_weights(weights: Mapping[str, float], dense: Sequence[str]) -> None:
+    """A sparse value's name has a colon, and needs no weight."""
+    if lacking := [name for name in dense if name not in weights]:
+        raise UsageError(f"The system has no weight for its feature {lacking[0]}. Tune it again with this feature.")
+    for name, weight in weights.items():
+        if ":" not in name and name not in dense:
+            raise UsageError(f"The system has a weight for {name}, but no such feature. Tune it again.")
+        if not (math.isfinite(weight) and abs(weight) <= HIGHEST_WEIGHT):
+            raise UsageError(f"The weight of {name} is {weight}. Give a number within ±{HIGHEST_WEIGHT:.0e}.")
+
+
+def new_system(
+    dataset: str,
+    language_model: str,
+    models: Sequence[str] = (),
+    features: Sequence[str] = (),
+    search: Search | None = None,
+    text: Text | None = None,
+) -> System:
+    """With default weights. Parts that do not belong together are refused."""
+    table = Table(storage.absolute(dataset), read_manifest(dataset))
+    specs = [parse_feature(feature_for_model(model)) for model in models]
+    for number, (name, settings) in enumerate(specs):
+        if earlier := [other for other, _ in specs[:number]].count(name):
+            settings["name"] = f"{name}{earlier + 1}"
+    specs += map(parse_feature, features)
+    built = [build_feature(name, settings, table) for name, settings in specs]
+    return System(
+        table.url,
+        table.manifest.table_id,
+        table.manifest.languages,
+        storage.absolute(language_model),
+        _language_model_id(language_model),
+        tuple(ChosenFeature(*spec, feature.identity) for spec, feature in zip(specs, built, strict=True)),
+        search or Search(),
+        text or Text(),
+        default_weights(built),
+    )
+
+
+def write_system(folder: str, system: System) -> None:
+    stored = {"folder": storage.absolute(folder), **asdict(system)}
+    storage.write_bytes(storage.join(folder, SYSTEM), json.dumps(stored, indent=1).encode() + b"\n")
+
+
+def read_system(folder: str) -> System:
+    """If the folder has moved, parts that have moved along with it are found there."""
+    url = storage.join(folder, SYSTEM)
+    if not storage.exists(url):
+        if not storage.exists(folder):
+            raise UsageError(f"There is no system at {folder}. Check the path, or make one with `rulesel tune`.")
+        raise UsageError(
+            f"{folder} has no {SYSTEM}, so it is not a translation system or not a finished one. "
+            "Make one with `rulesel tune`; if that was interrupted, run the same command again."
+        )
+    try:
+        stored = json.loads(storage.read_bytes(url))
+        before, now = stored.pop("folder", None), storage.absolute(folder)
+        return _parse(url, stored).with_paths(lambda path: _relocated(path, before, now))
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise UsageError(f"{url} is damaged or not a rulesel system ({error!r}). Tune the system again.") from error
+
+
+def _relocated(path: str, before: str, now: str) -> str:
+    protocol, slashes, rest = now.rpartition("://")
+    (old_protocol, _, old_folder), (path_protocol, _, old_path) = before.rpartition("://"), path.rpartition("://")
+    if before == now or old_protocol != path_protocol:
+        return path
+    relative = posixpath.relpath(f"/{old_path}", f"/{old_folder}")
+    moved = protocol + slashes + posixpath.normpath(posixpath.join(rest, relative))
+    is_inside = not relative.startswith("../")
+    return moved if (is_inside or not storage.exists(path)) and storage.exists(moved) else path
+
+
+def _parse(url: str, stored: dict[str, Any]) -> System:
+    if stored["format_version"] != FORMAT_VERSION:
+        raise UsageError(
+            f"{url} has format version {stored['format_version']}, and this rulesel reads version {FORMAT_VERSION}. "
+            "Upgrade rulesel."
+        )
+    source, target = stored["languages"]
+    typed = {
+        "languages": (source, target),
+        "features": tuple(ChosenFeature(**feature) for feature in stored["features"]),
+        "search": Search(**stored["search"]),
+        "text": Text(**stored["text"]),
+        "weights": {name: float(weight) for name, weight in stored["weights"].items()},
+    }
+    return System(**{**stored, **typed})
