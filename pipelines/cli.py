@@ -27,7 +27,10 @@ COMMANDS = {
     "export": "write a dataset's rules or examples in another tool's format",
     "score": "give the probability of every rule that matches new sentences",
     "inspect": "look into a source side or a sentence",
-    "report": "write an HTML page about a dataset and a model",
+    "tune": "build a translation system and tune its weights for BLEU",
+    "translate": "translate sentences with a tuned system",
+    "experiment": "train a list of systems and compare them, by accuracy and BLEU",
+    "report": "write an HTML page about a dataset, a model or an experiment",
 }
 
 

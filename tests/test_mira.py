@@ -26,7 +26,9 @@ def test_statistics_and_bleu_are_sacrebleus(seed):
     sizes = chance.integers(1, 5, len(references))
     texts = [random_text(chance, 15 + 5 * seed).replace("c", "unseen", seed % 2) for _ in range(sizes.sum())]
     known = References(references)
-    statistics = known.statistics(texts, starts_of(sizes))
+    tokens = [text.split(" ") for text in texts]
+    vocabulary, ids = np.unique(np.concatenate(tokens), return_inverse=True)
+    statistics = known.statistics(vocabulary.tolist(), ids, starts_of(list(map(len, tokens))), starts_of(sizes))
     owners = np.repeat(references, sizes).tolist()
     for text, reference, found in zip(texts, owners, statistics.tolist(), strict=True):
         score = metric.sentence_score(text, [reference])

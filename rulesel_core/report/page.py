@@ -66,11 +66,15 @@ def write_report(dataset: str, model: str | None, out: str, split: str | None = 
         loaded = ranker(loaded, manifest, dataset)
     split = split or next(name for name in ("dev", "test", "train") if name in manifest.splits)
     title = f"Rule selection, {' → '.join(manifest.languages)}"
+    write_page(out, title, _summary(manifest, loaded), _cards(dataset, manifest, loaded, split), manifest.table_id)
+
+
+def write_page(out: str, title: str, summary: str, cards: list[Markup], table_id: str) -> None:
     style = Markup(resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8"))
     body = [
-        tag("header", tag("h1", title), tag("p", _summary(manifest, loaded))),
-        tag("main", _cards(dataset, manifest, loaded, split)),
-        tag("footer", f"rulesel {__version__} · rule table {manifest.table_id}"),
+        tag("header", tag("h1", title), tag("p", summary)),
+        tag("main", cards),
+        tag("footer", f"rulesel {__version__} · rule table {table_id}"),
     ]
     page = tag("html", tag("head", _HEAD, tag("title", title), tag("style", style)), tag("body", body), lang="en")
     with open_output(out) as stream:

@@ -73,25 +73,31 @@ def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]
         return list(pool.map(_edits, pairs, chunksize=_PAIRS_A_TASK))
 
 
-def measure(
-    translations: Sequence[str], references: Sequence[str], workers: int = 1, edits: int | None = None
-) -> Quality:
-    """`edits` is the sum of `count_edits`, if that is known."""
+def bleu_of(translations: Sequence[str], references: Sequence[str]) -> Any:
+    """sacreBLEU's result, with `score` and `ratio`."""
+    return _bleu(references).corpus_score(translations, None)
+
+
+def ter_of(edits: int, references: Sequence[str]) -> float:
+    return 100 * edits / sum(len(reference.split()) for reference in references)
+
+
+def signatures() -> dict[str, str]:
+    return {"bleu": str(_bleu([""]).get_signature()), "ter": str(_ter().get_signature())}
+
+
+def measure(translations: Sequence[str], references: Sequence[str], workers: int = 1) -> Quality:
     require_sacrebleu()
     if len(translations) != len(references):
         raise UsageError(
             f"There are {len(translations):,} translations and {len(references):,} references. "
             "Give one reference for each line of the input."
         )
-    length = sum(len(reference.split()) for reference in references)
-    if not length:
+    if not any(reference.split() for reference in references):
         raise UsageError("The references hold no words. Give the translations of the input, one a line.")
-    if edits is None:
-        edits = sum(count_edits(list(zip(translations, references, strict=True)), workers))
-    metric = _bleu(references)
-    bleu = metric.corpus_score(translations, None)
-    signatures = {"bleu": str(metric.get_signature()), "ter": str(_ter().get_signature())}
-    return Quality(bleu.score, 100 * edits / length, bleu.ratio, signatures)
+    edits = sum(count_edits(list(zip(translations, references, strict=True)), workers))
+    bleu = bleu_of(translations, references)
+    return Quality(bleu.score, ter_of(edits, references), bleu.ratio, signatures())
 
 
 def sentence_bleu(translations: Sequence[str], references: Sequence[str]) -> list[float]:

@@ -25,7 +25,15 @@ class References:
         self._vocabulary, self._ids = encoded.dictionary, encoded.indices.to_numpy()
         self.lengths = np.diff(self._starts).astype(np.int32)
 
-    def statistics(self, hypotheses: Sequence[str], sentence_starts: np.ndarray) -> np.ndarray:
-        words, starts = _words(hypotheses)
+    def statistics(
+        self, vocabulary: Sequence[str], tokens: np.ndarray, token_starts: np.ndarray, sentence_starts: np.ndarray
+    ) -> np.ndarray:
+        """Of hypotheses whose tokens are indexes into `vocabulary`."""
+        words, starts = _words(vocabulary)
         ids = pc.index_in(words, self._vocabulary).fill_null(-1).to_numpy()
-        return bleu_statistics(ids, starts, sentence_starts, self._ids, self._starts)
+        if (np.diff(starts) != 1).any():
+            sizes = np.diff(starts)[tokens]
+            split = starts_of(sizes)
+            tokens = np.arange(split[-1]) + np.repeat(starts[tokens] - split[:-1], sizes)
+            token_starts = split[token_starts]
+        return bleu_statistics(ids[tokens], token_starts, sentence_starts, self._ids, self._starts)

@@ -1,0 +1,1 @@
+"""Many systems on the same data, compared by accuracy and by BLEU."""

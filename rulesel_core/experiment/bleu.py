@@ -1,0 +1,139 @@
+"""The second half of an experiment: tune each system, and translate the test set with it."""
+
+import contextlib
+import json
+import statistics
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+
+from rulesel_core import storage
+from rulesel_core.decoder.decoding import Prepared
+from rulesel_core.decoder.system import Search, System, Text, new_system
+from rulesel_core.experiment.accuracy import model_of
+from rulesel_core.experiment.changes import changes_between
+from rulesel_core.experiment.failures import going_on
+from rulesel_core.experiment.plan import Entry
+from rulesel_core.experiment.results import BASELINE, Results, Run
+from rulesel_core.progress import say
+from rulesel_core.tuning import quality
+from rulesel_core.tuning.texts import HeldOut, LanguageModelSource
+from rulesel_core.tuning.tuner import Options, Tuner, identity_of
+
+TEST = "test.json"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What all systems are tuned and tested with."""
+
+    runs: Mapping[Entry, int]  # each baseline before the other systems of its dataset
+    dev: HeldOut
+    test: HeldOut
+    language_model: LanguageModelSource
+    text: Text
+    search: Search
+    options: Options
+    warm_start: bool
+    ter: bool
+
+    def __post_init__(self) -> None:
+        quality.require_sacrebleu()
+        for entry in self.runs:
+            for held_out in (self.dev, self.test):
+                held_out.require(entry.annotations, str(entry))
+
+
+@dataclass
+class _Tested:
+    key: str
+    translations: list[str]
+    edits: list[int] | None = None  # TER's, for each sentence
+
+
+def _read_tested(url: str, key: str) -> _Tested | None:
+    with contextlib.suppress(FileNotFoundError, ValueError, TypeError):
+        tested = _Tested(**json.loads(storage.read_bytes(url)))
+        return tested if tested.key == key else None
+    return None
+
+
+class _Bench:
+    def __init__(self, results: Results, experiment: str, trial: Trial, workers: int, overwrite: bool) -> None:
+        self._results, self._experiment, self._trial = results, experiment, trial
+        self._workers, self._overwrite = workers, overwrite
+        self._language_model = trial.language_model.provide(experiment)
+        self._baseline_weights: dict[str, list[dict[str, float]]] = {}
+        self._edits: dict[tuple[str, str], int] = {}  # TER is slow, and systems agree on many sentences
+        self.translations: dict[tuple[str, str], list[list[str]]] = {}
+
+    def _system(self, entry: Entry) -> System:
+        trial = self._trial
+        models = [model_of(self._experiment, entry)] if entry.has_model else []
+        features = entry.soft_syntax.features(trial.dev.files["text"].url) if entry.soft_syntax else []
+        return new_system(entry.dataset.url, self._language_model, models, features, trial.search, trial.text)
+
+    def tune_and_test(self, entry: Entry) -> None:
+        trial, system, label = self._trial, self._system(entry), entry.dataset.label
+        tuner, row = Tuner(system, trial.dev, self._workers), self._results.row(label, entry.name)
+        prepared = cache(lambda: tuner.decoder.prepare(trial.test.inputs(tuner.decoder.annotations)))
+        starts = self._baseline_weights.get(label) if trial.warm_start and entry.name != BASELINE else None
+        for number in range(trial.runs[entry]):
+            name, options = f"{entry.folder}/run-{number + 1}", replace(trial.options, seed=trial.options.seed + number)
+            folder, start = storage.join(self._experiment, name), starts[number % len(starts)] if starts else None
+            record = tuner.run(folder, options, start, self._overwrite, name)
+            weights = record.best.weights
+            tested = self._tested(folder, replace(system, weights=weights), prepared, trial.ter and number == 0)
+            score = quality.bleu_of(tested.translations, trial.test.references)
+            ter = quality.ter_of(sum(tested.edits), trial.test.references) if tested.edits is not None else None
+            say(f"{name}: test BLEU {score.score:.2f}")
+            iterations, dev_bleu = len(record.iterations), record.best.dev_bleu
+            row.runs.append(Run(options.seed, name, iterations, dev_bleu, score.score, ter, score.ratio))
+            row.mean_bleu = statistics.fmean(run.bleu for run in row.runs)
+            self.translations.setdefault((label, entry.name), []).append(tested.translations)
+            if entry.name == BASELINE:
+                self._baseline_weights.setdefault(label, []).append(weights)
+
+    def _tested(self, folder: str, system: System, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
+        """Kept beside the system, for as long as both it and the test set stay the same."""
+        test, url = self._trial.test, storage.join(folder, TEST)
+        key = identity_of(system, test.digest)
+        tested = _read_tested(url, key)
+        is_whole = tested is not None and (tested.edits is not None or not ter)
+        tested = tested or _Tested(key, prepared().decode(system.weights).best)
+        pairs = list(zip(tested.translations, test.references, strict=True))
+        if ter and tested.edits is None:
+            new = [pair for pair in dict.fromkeys(pairs) if pair not in self._edits]
+            self._edits.update(zip(new, quality.count_edits(new, self._workers), strict=True))
+            tested.edits = [self._edits[pair] for pair in pairs]
+        if tested.edits is not None:
+            self._edits.update(zip(pairs, tested.edits, strict=True))
+        if not is_whole:
+            lines = "".join(f"{line}\n" for line in tested.translations)
+            storage.write_bytes(storage.join(folder, "test.txt"), lines.encode())
+            storage.write_bytes(url, json.dumps(asdict(tested)).encode())
+        return tested if ter else replace(tested, edits=None)
+
+
+def add_bleus(results: Results, experiment: str, trial: Trial, workers: int, overwrite: bool) -> None:
+    bench, references = _Bench(results, experiment, trial, workers, overwrite), trial.test.references
+    for number, entry in enumerate(trial.runs, 1):
+        baseline = Entry(entry.dataset, BASELINE)
+        if trial.warm_start and str(baseline) in results.failed:
+            results.failed.setdefault(str(entry), f"It starts from the weights of {baseline}.")
+        if str(entry) not in results.failed:
+            say(f"System {number} of {len(trial.runs)}: {entry}")
+            with going_on(results, entry):
+                bench.tune_and_test(entry)
+
+    translations = bench.translations
+    results.test_sentences, results.warm_start = len(references), trial.warm_start
+    results.search = asdict(trial.search)
+    results.signatures = {name: s for name, s in quality.signatures().items() if trial.ter or name != "ter"}
+    for one in results.comparisons:
+        ours, theirs = (translations.get((one.dataset, name), []) for name in (one.system, one.against))
+        for own, other in zip(ours, theirs, strict=False):
+            gains, results.signatures["bleu"] = quality.paired_bleu(other, {one.system: own}, references)
+            one.bleu.append(gains[one.system])
+        if ours and theirs and one.against == BASELINE:
+            results.changes.append(changes_between(one.dataset, one.system, ours[0], theirs[0], trial.test))

@@ -1,0 +1,168 @@
+"""Tuning: translate the dev set, add the n-best lists to the pool, run MIRA on the pool, and again."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rulesel_core import storage
+from rulesel_core.decoder.decoding import Decoder, Prepared
+from rulesel_core.decoder.nbest import NBest
+from rulesel_core.decoder.system import SYSTEM, System, write_system
+from rulesel_core.errors import UsageError
+from rulesel_core.progress import say
+from rulesel_core.tuning.mira import optimise
+from rulesel_core.tuning.pool import ORDER, Hypotheses, Pool, Sparse, corpus_bleu
+from rulesel_core.tuning.record import (
+    HYPOTHESES,
+    Iteration,
+    Record,
+    open_record,
+    read_hypotheses,
+    write_hypotheses,
+    write_record,
+)
+from rulesel_core.tuning.references import References
+from rulesel_core.tuning.texts import HeldOut, digest
+
+MOST_N_BEST = 10_000
+LEAST_GAIN = 0.1  # in dev BLEU
+PATIENCE = 2
+FEWEST_ITERATIONS = 4  # the first pools are narrow, and MIRA overshoots on them
+
+
+@dataclass(frozen=True)
+class Options:
+    n_best: int = 100
+    iterations: int = 10
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.n_best <= MOST_N_BEST:
+            raise UsageError(f"--n-best is {self.n_best}. Give a number from 2 to {MOST_N_BEST}.")
+        if self.iterations < 1:
+            raise UsageError(f"--iterations is {self.iterations}. Give 1 or more; 1 keeps the first weights.")
+        if self.seed < 0:
+            raise UsageError(f"--seed is {self.seed}. Give 0 or more.")
+
+
+def identity_of(system: System, *more: object) -> str:
+    """The same wherever the system's parts lie."""
+    return digest([json.dumps([asdict(system.with_paths(lambda _: "")), *more], sort_keys=True).encode()])
+
+
+def has_stalled(bleus: list[float]) -> bool:
+    return len(bleus) >= FEWEST_ITERATIONS and max(bleus[-PATIENCE:]) < max(bleus[:-PATIENCE]) + LEAST_GAIN
+
+
+class Tuner:
+    """Tunes one system any number of times. The runs share the matched rules, the models' scores and the first lists.
+
+    Nothing is loaded for a run that is already finished.
+    """
+
+    def __init__(self, system: System, dev: HeldOut, workers: int | None = None) -> None:
+        self._system, self._dev, self._workers = system, dev, workers
+        self._references = References(dev.references)
+        self._first_lists: tuple[tuple[dict[str, float], int], NBest] | None = None
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return Decoder(self._system, self._workers)
+
+    @cached_property
+    def _prepared(self) -> Prepared:
+        return self.decoder.prepare(self._dev.inputs(self.decoder.annotations))
+
+    def run(
+        self,
+        folder: str,
+        options: Options,
+        start: Mapping[str, float] | None = None,
+        overwrite: bool = False,
+        title: str = "tune",
+    ) -> Record:
+        """Goes on from what this very run left in `folder`, and writes the system with the best iteration's weights.
+
+        `start` has first weights for some of the system's features.
+        """
+        weights = self._system.weights
+        weights = weights | {name: weight for name, weight in (start or {}).items() if name in weights or ":" in name}
+        identity = identity_of(replace(self._system, weights=weights), self._dev.digest, options.n_best, options.seed)
+        record = open_record(folder, identity, overwrite)
+        if record.converged or len(record.iterations) >= options.iterations:
+            say(f"{title}: already tuned.")
+        else:
+            self._dev.require(self.decoder.annotations, "The system")
+            self._continue(folder, record, weights, options, title)
+        write_system(folder, replace(self._system, weights=record.best.weights))
+        if record.converged:
+            storage.remove(storage.join(folder, HYPOTHESES))
+        return record
+
+    def _continue(self, folder: str, record: Record, weights: dict[str, float], options: Options, title: str) -> None:
+        pool, names = Pool(), [name for name in self.decoder.dense_names if name not in self.decoder.fixed]
+        if record.iterations:
+            say(f"{title}: continuing after iteration {len(record.iterations)}.")
+        else:
+            storage.remove(storage.join(folder, SYSTEM))
+            write_record(folder, record)
+        for number in range(len(record.iterations)):
+            hypotheses, names = read_hypotheses(folder, number)
+            pool.add(hypotheses)
+        while not record.converged and len(record.iterations) < options.iterations:
+            started, number = time.monotonic(), len(record.iterations)
+            if number:
+                weights, promised = self._optimised(pool, names, record.iterations[-1].weights, [options.seed, number])
+                record.converged = promised < record.best.dev_bleu + LEAST_GAIN
+            if not record.converged:
+                lists = self._prepared.decode(weights, options.n_best) if number else self._first(weights, options)
+                hypotheses = self._hypotheses(lists, names)
+                write_hypotheses(folder, number, pool.add(hypotheses), names)
+                bleu, ratio = self._measured(hypotheses)
+                record.iterations.append(Iteration(weights, bleu, ratio, len(pool), time.monotonic() - started))
+                record.converged = has_stalled([iteration.dev_bleu for iteration in record.iterations])
+                say(
+                    f"{title}: iteration {number + 1}, dev BLEU {bleu:.2f}, length ratio {ratio:.3f}, "
+                    f"{len(pool):,} hypotheses, {record.iterations[-1].seconds:.1f} s"
+                )
+            write_record(folder, record)
+
+    def _first(self, weights: dict[str, float], options: Options) -> NBest:
+        if self._first_lists is None or self._first_lists[0] != (weights, options.n_best):
+            self._first_lists = (weights, options.n_best), self._prepared.decode(weights, options.n_best)
+        return self._first_lists[1]
+
+    def _optimised(
+        self, pool: Pool, names: list[str], before: dict[str, float], seed: list[int]
+    ) -> tuple[dict[str, float], float]:
+        """New weights, and the BLEU of what they choose from the pool."""
+        start = np.array([before.get(name, 0.0) for name in names])
+        tuned, bleu = optimise(pool.whole(), self._references.lengths, start, seed)
+        return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}, bleu
+
+    def _measured(self, hypotheses: Hypotheses) -> tuple[float, float]:
+        """BLEU and length ratio of each sentence's first hypothesis."""
+        firsts = hypotheses.statistics[np.diff(hypotheses.sentences, prepend=-1) > 0]
+        length = int(self._references.lengths.sum())
+        return corpus_bleu(firsts, length), float(firsts[:, ORDER].sum() / length)
+
+    def _hypotheses(self, lists: NBest, names: list[str]) -> Hypotheses:
+        """`names` gains the sparse features that are new."""
+        statistics = self._references.statistics(lists.vocabulary, lists.words, lists.word_offsets, lists.offsets)
+        positions, placed = {name: at for at, name in enumerate(names)}, np.zeros(len(lists.sparse_names), np.int32)
+        # By name, since the decoder's numbers depend on what it has met before.
+        for at in sorted(np.flatnonzero(np.bincount(lists.sparse_ids)).tolist(), key=lists.sparse_names.__getitem__):
+            placed[at] = positions.setdefault(lists.sparse_names[at], len(positions))
+        names[:] = positions
+        sentences = np.repeat(np.arange(len(lists.offsets) - 1), np.diff(lists.offsets))
+        # A fixed weight is a heavy penalty, so a hypothesis that pays more of it than the best can never win.
+        is_fixed = np.array([name in self.decoder.fixed for name in lists.dense_names])
+        fixed = lists.dense[:, is_fixed]
+        kept = np.isclose(fixed, fixed[lists.offsets[sentences]]).all(axis=1)
+        dense = np.ascontiguousarray(lists.dense[kept][:, ~is_fixed], np.float32)
+        sparse = Sparse(lists.sparse_offsets, placed[lists.sparse_ids], lists.sparse_values.astype(np.float32))
+        return Hypotheses(sentences[kept], statistics[kept], dense, sparse.rows(kept))
