@@ -26,6 +26,8 @@ cdef enum Kind:
 
 cdef enum:
     LOOK_AHEAD = 8
+    # Tables that stay in the cache catch most repeats. Larger ones cost more here than they save in the shuffle.
+    TABLE_BYTES = 8 << 20
 
 
 cdef struct Tally:
@@ -69,21 +71,21 @@ cdef class RuleCounter:
         release(&self.keys)
 
     def count(self, size_t buckets, size_t buffer_bytes):
-        """Yields the blocks of sources, targets and rules, by bucket, whenever the tables are full."""
+        """Yields the blocks of sources, targets and rules, by bucket, whenever the buffer is full."""
         cdef Py_ssize_t sentence = 0
-        cdef Outbox outbox = Outbox(buckets)
-        cdef int kind
+        cdef Outbox sources = Outbox(buckets), targets = Outbox(buckets), rules = Outbox(buckets)
+        cdef size_t table_limit = min(buffer_bytes, <size_t>TABLE_BYTES)
         while sentence < self.extractor.sentences:
             with nogil:
-                while sentence < self.extractor.sentences and self.size() < buffer_bytes:
-                    self.count_sentence(sentence)
-                    sentence += 1
-            blocks = []
-            for kind in range(3):
-                with nogil:
-                    self.empty_into(outbox, <Kind>kind)
-                blocks.append(outbox.take())
-            yield blocks
+                while (sentence < self.extractor.sentences
+                       and sources.size() + targets.size() + rules.size() < buffer_bytes):
+                    while sentence < self.extractor.sentences and self.size() < table_limit:
+                        self.count_sentence(sentence)
+                        sentence += 1
+                    self.empty_into(sources, SOURCE)
+                    self.empty_into(targets, TARGET)
+                    self.empty_into(rules, RULE)
+            yield [sources.take(), targets.take(), rules.take()]
 
     cdef size_t size(self) noexcept nogil:
         return table_bytes(&self.tables[0]) + table_bytes(&self.tables[1]) + table_bytes(&self.tables[2])

@@ -10,9 +10,10 @@ from rulesel_core.kernels.buffers cimport (
     Buffer, Outbox, Strings, append, block_end, commit, put_bytes, put_id, put_number, release, reserve, take_number,
 )
 from rulesel_core.kernels.hashing cimport lowest_bit
-from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, insert, open_table
+from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, open_table
+from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
-    RECORD_BYTES, bucket_of_part, count_unit, field_size, hash_field, rounded_count, rule_fingerprint, side_hash,
+    RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash,
     source_hash, take_field, transpose,
 )
 from rulesel_core.rules.significance cimport significant
@@ -90,44 +91,58 @@ cdef class RuleTable:
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* end = block_end(block)
         cdef const uint8_t* side
+        cdef Lookups lookups
+        cdef Source amounts[LOOKUPS_AT_ONCE]
         cdef Source* total
+        cdef int index
         with nogil:
             while at < end:
-                side = take_field(&at)
-                total = <Source*>insert(&self.sources, hash_field(side), side, field_size(side))
-                total.count += take_number(&at)
-                total.pairs += take_number(&at)
-                total.occurrences += take_number(&at)
+                lookups.count = 0
+                while at < end and lookups.count < LOOKUPS_AT_ONCE:
+                    side, total = take_field(&at), &amounts[lookups.count]
+                    announce(&lookups, &self.sources, side, field_size(side))
+                    total.count = take_number(&at)
+                    total.pairs = take_number(&at)
+                    total.occurrences = take_number(&at)
+                fetch_entries(&lookups, &self.sources)
+                for index in range(lookups.count):
+                    total = <Source*>insert_announced(&self.sources, &lookups.items[index])
+                    total.count += amounts[index].count
+                    total.pairs += amounts[index].pairs
+                    total.occurrences += amounts[index].occurrences
 
     def add_rules(self, const uint8_t[::1] block, uint64_t tested_against):
         """Keep the rules that are significant among `tested_against` pairs, or all if that is 0."""
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* end = block_end(block)
-        cdef const uint8_t* target
-        cdef Rule rule
+        cdef Lookups lookups
+        cdef Rule batch[LOOKUPS_AT_ONCE]
+        cdef Rule* rule
+        cdef int index
         self.blocks.append(block)
         with nogil:
             while at < end:
-                rule.source = take_field(&at)
-                target = take_field(&at)
-                at += 1
-                take_field(&at)
-                take_field(&at)
-                rule.count = take_number(&at)
-                rule.pairs = take_number(&at)
-                rule.target_count = take_number(&at)
-                rule.target_pairs = take_number(&at)
-                rule.source_hash = hash_field(rule.source)
-                rule.source_total = <Source*>find(&self.sources, rule.source_hash, rule.source, field_size(rule.source))
-                if rule.source_total == NULL:
-                    with gil:
-                        raise RuntimeError("a rule arrived without the counts of its source side")
-                if not tested_against or significant(rule.pairs, rule.source_total.pairs, rule.target_pairs,
-                                                     tested_against):
-                    rule.spelled, rule.text_start = &self.targets, self.targets.size
-                    self.target_speller.side(&self.targets, target, True)
-                    rule.text_size = self.targets.size - rule.text_start
-                    self.rules.push_back(rule)
+                lookups.count = 0
+                while at < end and lookups.count < LOOKUPS_AT_ONCE:
+                    rule = &batch[lookups.count]
+                    take_rule(&at, rule)
+                    announce(&lookups, &self.sources, rule.source, field_size(rule.source))
+                fetch_entries(&lookups, &self.sources)
+                for index in range(lookups.count):
+                    batch[index].source_hash = lookups.items[index].hashed
+                    self.add_rule(&batch[index], tested_against)
+
+    cdef int add_rule(self, Rule* rule, uint64_t tested_against) except -1 nogil:
+        rule.source_total = <Source*>find(&self.sources, rule.source_hash, rule.source, field_size(rule.source))
+        if rule.source_total == NULL:
+            with gil:
+                raise RuntimeError("a rule arrived without the counts of its source side")
+        if not tested_against or significant(rule.pairs, rule.source_total.pairs, rule.target_pairs, tested_against):
+            rule.spelled, rule.text_start = &self.targets, self.targets.size
+            self.target_speller.side(&self.targets, target_of(rule), True)
+            rule.text_size = self.targets.size - rule.text_start
+            self.rules.push_back(rule[0])
+        return 0
 
     def select(self, size_t top):
         """Order the rules, and keep the `top` most probable of each source side. Returns the number of source sides."""
@@ -222,6 +237,19 @@ cdef class RuleTable:
                     for index in range(self.starts[source], self.starts[source + 1]):
                         put_candidate(bucket, &self.rules[index], first)
         return outbox.take(), split_sources
+
+
+cdef inline void take_rule(const uint8_t** at, Rule* rule) noexcept nogil:
+    """Read a record of `RuleSums.send`."""
+    rule.source = take_field(at)
+    take_field(at)
+    at[0] += 1
+    take_field(at)
+    take_field(at)
+    rule.count = take_number(at)
+    rule.pairs = take_number(at)
+    rule.target_count = take_number(at)
+    rule.target_pairs = take_number(at)
 
 
 cdef inline const uint8_t* target_of(const Rule* rule) noexcept nogil:

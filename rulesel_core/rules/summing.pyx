@@ -11,8 +11,9 @@ from rulesel_core.kernels.buffers cimport (
 )
 from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, spread
 from rulesel_core.kernels.key_table cimport (
-    KeyTable, close_table, find, insert, key_of, key_size, next_value, open_table,
+    KeyTable, close_table, find, key_of, key_size, next_value, open_table,
 )
+from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
     MAX_SYMBOLS, RECORD_BYTES, field_size, hash_field, rounded_count, take_field, transpose, unpack_field,
 )
@@ -48,63 +49,91 @@ cdef class RuleSums:
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* end = block_end(block)
         cdef const uint8_t* side
-        cdef Total* total
-        cdef size_t size
+        cdef Lookups lookups
+        cdef Total amounts[LOOKUPS_AT_ONCE]
         with nogil:
             while at < end:
-                side = take_field(&at)
-                size = field_size(side)
-                at += 1
-                # As in Moses, c(target) ignores the order of the holes. The significance test does not.
-                total = <Total*>insert(&self.targets, hash_bytes(side, size), side, size)
-                total.count += take_number(&at)
-                if side[size]:
-                    total = <Total*>insert(&self.targets, hash_bytes(side, size + 1), side, size + 1)
-                total.pairs += take_number(&at)
+                lookups.count = 0
+                while at < end and lookups.count < LOOKUPS_AT_ONCE - 1:
+                    side = take_field(&at)
+                    at += 1
+                    amounts[lookups.count].count = take_number(&at)
+                    amounts[lookups.count].pairs = take_number(&at)
+                    # As in Moses, c(target) ignores the order of the holes. The significance test does not.
+                    if side[field_size(side)]:
+                        amounts[lookups.count + 1] = Total(amounts[lookups.count].count, 0)
+                        announce(&lookups, &self.targets, side, field_size(side) + 1)
+                    announce(&lookups, &self.targets, side, field_size(side))
+                add_amounts(&self.targets, &lookups, amounts)
 
     def add_rules(self, const uint8_t[::1] block):
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* end = block_end(block)
         cdef const uint8_t* key
-        cdef Total* total
+        cdef Lookups lookups
+        cdef Total amounts[LOOKUPS_AT_ONCE]
+        cdef Total* amount
         with nogil:
             while at < end:
-                key = at
-                at += rule_size(key)
-                take_field(&at)
-                total = <Total*>insert(&self.variants, hash_bytes(key, at - key), key, at - key)
-                total.count += take_number(&at)
-                total.pairs += take_number(&at)
+                lookups.count = 0
+                while at < end and lookups.count < LOOKUPS_AT_ONCE:
+                    key, amount = at, &amounts[lookups.count]
+                    at += rule_size(key)
+                    take_field(&at)
+                    announce(&lookups, &self.variants, key, at - key)
+                    amount.count = take_number(&at)
+                    amount.pairs = take_number(&at)
+                add_amounts(&self.variants, &lookups, amounts)
 
     def send(self, size_t buckets, uint64_t min_pairs):
         """Blocks by bucket, and the number of rules seen in two sentences or more."""
         cdef Outbox outbox = Outbox(buckets)
         cdef const RuleTotal* rule
+        cdef const RuleTotal* batch[LOOKUPS_AT_ONCE]
+        cdef const uint8_t* key
+        cdef Lookups lookups
         cdef size_t repeated = 0
+        cdef int index
         with nogil:
             self.join_variants()
             rule = <RuleTotal*>next_value(&self.rules, NULL)
             while rule != NULL:
-                repeated += rule.pairs >= 2
-                if rule.pairs >= min_pairs:
-                    self.put_rule(&outbox.buckets[spread(hash_field(key_of(&self.rules, rule)), buckets)], rule)
-                rule = <RuleTotal*>next_value(&self.rules, rule)
+                lookups.count = 0
+                while rule != NULL and lookups.count < LOOKUPS_AT_ONCE:
+                    repeated += rule.pairs >= 2
+                    if rule.pairs >= min_pairs:
+                        batch[lookups.count], key = rule, key_of(&self.rules, rule)
+                        announce(&lookups, &self.targets, key + field_size(key), field_size(key + field_size(key)))
+                    rule = <RuleTotal*>next_value(&self.rules, rule)
+                fetch_entries(&lookups, &self.targets)
+                for index in range(lookups.count):
+                    key = key_of(&self.rules, batch[index])
+                    self.put_rule(&outbox.buckets[spread(hash_field(key), buckets)], batch[index])
         return outbox.take(), repeated
 
     cdef int join_variants(self) except -1 nogil:
-        cdef const Total* variant = <Total*>next_value(&self.variants, NULL)
+        cdef const Total* following = <Total*>next_value(&self.variants, NULL)
+        cdef const Total* variant
         cdef const uint8_t* key
         cdef RuleTotal* rule
-        while variant != NULL:
-            key = key_of(&self.variants, variant)
-            rule = <RuleTotal*>insert(&self.rules, hash_bytes(key, rule_size(key)), key, rule_size(key))
-            rule.count += variant.count
-            rule.pairs += variant.pairs
-            if rule.links == NULL or self.beats(variant, rule.links, False):
-                rule.links = variant
-            if rule.inverse_links == NULL or self.beats(variant, rule.inverse_links, True):
-                rule.inverse_links = variant
-            variant = <Total*>next_value(&self.variants, variant)
+        cdef Lookups lookups
+        cdef int index
+        while following != NULL:
+            variant, lookups.count = following, 0
+            while following != NULL and lookups.count < LOOKUPS_AT_ONCE:
+                key = key_of(&self.variants, following)
+                announce(&lookups, &self.rules, key, rule_size(key))
+                following = <Total*>next_value(&self.variants, following)
+            fetch_entries(&lookups, &self.rules)
+            for index in range(lookups.count):
+                rule = <RuleTotal*>insert_announced(&self.rules, &lookups.items[index])
+                rule.count += variant.count
+                rule.pairs += variant.pairs
+                if rule.links == NULL or self.beats(variant, rule.links, False):
+                    rule.links = variant
+                if rule.inverse_links == NULL or self.beats(variant, rule.inverse_links, True):
+                    rule.inverse_links = variant
+                variant = <Total*>next_value(&self.variants, variant)
         return 0
 
     cdef const uint8_t* links_of(self, const Total* variant) noexcept nogil:
@@ -145,6 +174,17 @@ cdef class RuleSums:
         end = put_number(put_number(end, rule.count), rule.pairs)
         commit(bucket, put_number(put_number(end, unordered.count), ordered.pairs))
         return 0
+
+
+cdef int add_amounts(KeyTable* table, const Lookups* lookups, const Total* amounts) except -1 nogil:
+    cdef Total* total
+    cdef int index
+    fetch_entries(lookups, table)
+    for index in range(lookups.count):
+        total = <Total*>insert_announced(table, &lookups.items[index])
+        total.count += amounts[index].count
+        total.pairs += amounts[index].pairs
+    return 0
 
 
 cdef inline size_t rule_size(const uint8_t* key) noexcept nogil:
