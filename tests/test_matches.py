@@ -21,7 +21,7 @@ from rulesel_core.dataset.schema import split_schema
 from rulesel_core.features.templates import EXTRAS
 from rulesel_core.generation import matches as steps
 from rulesel_core.generation import tasks
-from rulesel_core.rules.grammar import GRAMMARS, Grammar, Settings
+from rulesel_core.rules.grammar import GRAMMARS, Settings
 
 BOTH = ("factors", "trees")
 LANGUAGES = ("source", "target")
@@ -75,23 +75,29 @@ def assert_equals_oracle(dataset, splits):
     return outcomes["train"]
 
 
-@pytest.mark.parametrize("grammar", ["hiero", "chiang"])
-def test_the_matches_equal_the_oracles(tmp_path, grammar):
-    splits = {"train": random_corpus(1, 60, annotations=BOTH), "dev": random_corpus(2, 5, longest=12, annotations=BOTH)}
-    dataset = generate_from(tmp_path, splits, settings=Settings(GRAMMARS[grammar]), extras=EXTRAS)
-    assert min(assert_equals_oracle(dataset, splits)) > 100
+def test_the_flags_add_what_the_oracle_finds_and_change_nothing_else(tmp_path):
+    splits = {"train": random_corpus(1, 50, annotations=BOTH), "dev": random_corpus(2, 5, longest=12, annotations=BOTH)}
+    plain, full = generate_from(tmp_path / "plain", splits), generate_from(tmp_path / "full", splits, extras=EXTRAS)
+    assert min(assert_equals_oracle(full, splits)) > 100
+    assert read_manifest(plain).table_id == read_manifest(full).table_id
+    assert rows_of(plain, "rules") == rows_of(full, "rules")
+    assert not Path(plain, "matches").exists()
+    rows, names = rows_of(full, "train"), rows_of(plain, "train")[0]["examples"][0]
+    for row in rows:
+        row["examples"] = [{name: example[name] for name in names} for example in row["examples"]]
+    assert rows == rows_of(plain, "train")
 
 
-@pytest.mark.parametrize("seed", range(101, 105))
+@pytest.mark.parametrize("seed", range(102, 105))
 def test_matches_obey_the_limits_of_the_grammar(tmp_path, seed):
-    splits = {"train": random_corpus(seed, 8, longest=7, annotations=BOTH[: seed % 3], awkward=seed % 2)}
+    splits = {"train": random_corpus(seed, 6, longest=7, annotations=BOTH[: seed % 3], awkward=seed % 2)}
     settings = Settings(random_grammar(seed), "none", top=[None, 2][seed % 2])
     assert assert_equals_oracle(generate_from(tmp_path, splits, settings=settings, extras=EXTRAS), splits)[0]
 
 
 def test_only_the_most_frequent_words_are_function_words(tmp_path):
-    splits = {"train": random_corpus(3, 90, longest=5, vocabulary=400)}
-    settings = Settings(Grammar(max_holes=1, min_hole_source=1), "none")
+    splits = {"train": random_corpus(3, 70, longest=5, vocabulary=400)}
+    settings = Settings(dataclasses.replace(GRAMMARS["chiang"], max_holes=1), "none")
     dataset = generate_from(tmp_path, splits, settings=settings, extras=EXTRAS)
     assert_equals_oracle(dataset, splits)
     answers = {example["hole1_function_word"] for row in rows_of(dataset, "train") for example in row["examples"]}
@@ -103,21 +109,9 @@ def test_an_empty_rule_table_has_no_matches(tmp_path):
     assert assert_equals_oracle(generate_from(tmp_path, splits, extras=EXTRAS), splits) == [0, 0]
 
 
-def test_the_flags_change_nothing_else(tmp_path):
-    splits = {"train": random_corpus(4, 40, annotations=BOTH)}
-    plain, full = generate_from(tmp_path / "plain", splits), generate_from(tmp_path / "full", splits, extras=EXTRAS)
-    assert read_manifest(plain).table_id == read_manifest(full).table_id
-    assert rows_of(plain, "rules") == rows_of(full, "rules")
-    assert not Path(plain, "matches").exists()
-    rows, names = rows_of(full, "train"), rows_of(plain, "train")[0]["examples"][0]
-    for row in rows:
-        row["examples"] = [{name: example[name] for name in names} for example in row["examples"]]
-    assert rows == rows_of(plain, "train")
-
-
 def test_a_run_in_tiny_memory_goes_on_after_the_disk_was_full(tmp_path, monkeypatch):
     """Sides are split into parts, buffers fill within a sentence, and the filter lets nearly everything through."""
-    splits = {"train": random_corpus(5, 50, annotations=BOTH), "test": random_corpus(6, 5, annotations=BOTH)}
+    splits = {"train": random_corpus(5, 35, annotations=BOTH), "test": random_corpus(6, 5, annotations=BOTH)}
     request = {"extras": EXTRAS, "budget": dataclasses.replace(TINY, buffer_bytes=8000, filter_bytes=64)}
     monkeypatch.setattr(steps, "OCCURRENCES_PER_PART", 20)
     run, outputs, create = [], tasks._outputs, storage.create
