@@ -11,10 +11,13 @@ from rulesel_core.errors import UsageError
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
 from rulesel_core.progress import say
+from rulesel_core.rules.sides import with_labels
 from rulesel_core.scoring import inspection
-from rulesel_core.scoring.inspection import Json
+from rulesel_core.scoring.inspection import Json, shown_target
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scoring, dataset_of, describe_lack
 from rulesel_core.scoring.sentences import Sentence, from_strings
+
+_OTHER_SETS_SHOWN = 8
 
 
 def _count(text: str) -> int:
@@ -32,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--dataset", help="where the model's rule table is, if it has moved")
     side = parser.add_argument_group("a source side")
+    side.add_argument(
+        "--hole-labels", metavar="LABELS", help="of string-to-tree rules, such as 'JJ NN' (default: the most frequent)"
+    )
     side.add_argument("--contexts", type=_count, default=10, metavar="N", help="to show (default: %(default)s)")
     side.add_argument("--split", choices=SPLITS, default="train", help="where they come from (default: %(default)s)")
     sentence = parser.add_argument_group("a sentence")
@@ -55,7 +61,15 @@ def _of_source_side(arguments: argparse.Namespace, is_model: bool) -> Json:
     else:
         dataset, manifest = arguments.folder, read_manifest(arguments.folder)
     source = _side(arguments) or ""
-    found = inspection.describe_source_side(dataset, manifest, source, arguments.split, arguments.contexts)
+    labels = arguments.hole_labels and " ".join(re.findall(r"[^ \t]+", arguments.hole_labels))
+    if labels and not manifest.settings.grammar.labelled:
+        raise UsageError(f"The rules of {dataset} have no labels. Leave out --hole-labels.")
+    found = inspection.describe_source_side(dataset, manifest, source, arguments.split, arguments.contexts, labels)
+    if found is None and labels is not None:
+        raise UsageError(
+            f"The rule table of {dataset} has no source side {source!r} with the hole labels {labels!r}. "
+            "Leave out --hole-labels to see which it has."
+        )
     if found is None:
         raise UsageError(
             f"The rule table of {dataset} has no source side {source!r}. Spell its words as the corpus does, and its "
@@ -66,12 +80,15 @@ def _of_source_side(arguments: argparse.Namespace, is_model: bool) -> Json:
 
 
 def _print_source_side(found: Json) -> None:
-    print(
-        f"{found['source']}\n{found['candidate_count']:,} candidates, from {found['source_pairs']:,} training pairs\n"
-    )
+    print(with_labels(found["source"], found.get("hole_labels")))
+    print(f"{found['candidate_count']:,} candidates, from {found['source_pairs']:,} training pairs")
+    if others := found.get("other_hole_labels"):
+        listed = [*map(repr, others[:_OTHER_SETS_SHOWN]), *(["…"] if len(others) > _OTHER_SETS_SHOWN else [])]
+        print(f"Other candidate sets of this side ({len(others):,}) have --hole-labels {' '.join(listed)}")
+    print()
     print("  p(target | source)      Pairs  Target side")
     for rule in found["candidates"]:
-        print(f"  {rule['p_target_given_source']:>18.4f}  {rule['pairs']:>9,}  {rule['target']}")
+        print(f"  {rule['p_target_given_source']:>18.4f}  {rule['pairs']:>9,}  {shown_target(rule)}")
     if hidden := found["candidate_count"] - len(found["candidates"]):
         print(f"  and {hidden:,} more")
     if found["contexts"]:
@@ -112,11 +129,16 @@ def _print_sentence(found: Json) -> None:
         f"{found['sentence']}\n{len(found['places']):,} of the {found['place_count']:,} places where rules match{hint}"
     )
     for place in found["places"]:
-        holes = "".join(f"   [X,{number}] = {hole['words']}" for number, hole in enumerate(place["holes"], 1))
+        labels = place.get("hole_labels")
+        holes = "".join(
+            f"   {with_labels(f'[X,{number}]', labels)} = {hole['words']}"
+            for number, hole in enumerate(place["holes"], 1)
+        )
         last = place["span_start"] + place["span_width"] - 1
-        print(f"\n{place['source']}   at {place['span_start']}-{last}{holes}\n  Model  Table")
+        print(f"\n{with_labels(place['source'], labels)}   at {place['span_start']}-{last}{holes}\n  Model  Table")
         for candidate in place["candidates"]:
-            print(f"  {candidate['probability']:.3f}  {candidate['p_target_given_source']:.3f}  {candidate['target']}")
+            target = shown_target(candidate, labels)
+            print(f"  {candidate['probability']:.3f}  {candidate['p_target_given_source']:.3f}  {target}")
         if hidden := place["candidate_count"] - len(place["candidates"]):
             print(f"  and {hidden:,} more")
         if place["features"]:
@@ -133,6 +155,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.source_side is None:
             raise UsageError("There is nothing to look into. Give --source-side SIDE, or a model and --sentence TEXT.")
         found, show = _of_source_side(arguments, is_model), _print_source_side
+    elif arguments.hole_labels is not None:
+        raise UsageError("--hole-labels does not apply to a sentence. Leave it out.")
     elif storage.exists(storage.join(arguments.folder, MANIFEST)):
         raise UsageError(f"{arguments.folder} is a dataset. To score a sentence, name a model.")
     else:

@@ -12,6 +12,7 @@ from rulesel_core.report.drawing import draw_example
 from rulesel_core.report.markup import Content, Markup, card, table, tag
 from rulesel_core.report.survey import SIZE_BINS, Shown, Side
 from rulesel_core.scoring.evaluation import candidate_ranges
+from rulesel_core.scoring.inspection import shown_source, shown_target
 
 Rules = Mapping[str, Sequence[Mapping[str, Any]]]
 
@@ -103,11 +104,11 @@ def learning_curve(model: ModelCard, baseline: float | None) -> Markup:
 def ambiguous_sides(sides: Sequence[Side], rules: Rules) -> Markup:
     def likeliest(source: str) -> Content:
         return [
-            tag("span.choice", _code(rule["target"]), tag("small", f" {rule['p_target_given_source']:.2f}"))
+            tag("span.choice", _code(shown_target(rule)), tag("small", f" {rule['p_target_given_source']:.2f}"))
             for rule in rules[source][:_CANDIDATES_SHOWN]
         ]
 
-    rows = [[_code(s.source), f"{s.candidates:,}", f"{s.examples:,}", likeliest(s.source)] for s in sides]
+    rows = [[_code(shown_source(s.source)), f"{s.candidates:,}", f"{s.examples:,}", likeliest(s.source)] for s in sides]
     heads = ["Source side", "Candidates", "Examples", "Most probable target sides"]
     body = (
         tag("div.sides", table(heads, rows, text_columns=(0, 3)))
@@ -124,7 +125,7 @@ def _example(shown: Shown, rules: Sequence[Mapping[str, Any]]) -> Markup:
     listed = {0, drawn, *ranking[:_CANDIDATES_SHOWN]}
     rows = [
         [
-            [_code(rules[rank]["target"]), tag("b.correct", " ✓") if rank in correct else ""],
+            [_code(shown_target(rules[rank])), tag("b.correct", " ✓") if rank in correct else ""],
             f"{rules[rank]['p_target_given_source']:.2f}",
             *([] if probabilities is None else [f"{probabilities[rank]:.2f}"]),
         ]
@@ -133,7 +134,7 @@ def _example(shown: Shown, rules: Sequence[Mapping[str, Any]]) -> Markup:
     ]
     heads = [f"{len(rows)} of {len(rules):,} candidates", "Table", *([] if probabilities is None else ["Model"])]
     verdict = "" if probabilities is None or ranking[0] in correct else ", where the model is wrong"
-    caption = tag("figcaption", _code(shown.source), f" in sentence {shown.example['sentence']}{verdict}")
+    caption = tag("figcaption", _code(shown_source(shown.source)), f" in sentence {shown.example['sentence']}{verdict}")
     return tag("figure", caption, draw_example(shown.example, rules[drawn]), table(heads, rows))
 
 

@@ -12,6 +12,7 @@ from rulesel_core.dataset.pools import group_sizes, lengths
 from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, read_row_group
 from rulesel_core.model import Model
 from rulesel_core.progress import Progress
+from rulesel_core.scoring.candidates import set_names
 from rulesel_core.scoring.evaluation import CANDIDATE_BINS, judge, log_of
 from rulesel_core.scoring.inspection import one_example
 
@@ -21,7 +22,7 @@ _GROUPS_SEARCHED, _CANDIDATES_SEARCHED = 4, 500_000
 
 
 class Side(NamedTuple):
-    source: str
+    source: str  # one of `set_names`
     candidates: int
     examples: int
 
@@ -29,7 +30,7 @@ class Side(NamedTuple):
 class Shown(NamedTuple):
     """An example for the report."""
 
-    source: str
+    source: str  # likewise
     example: dict[str, Any]
     probabilities: np.ndarray | None  # the model's
 
@@ -42,12 +43,13 @@ def census(groups: Sequence[RowGroup], workers: int) -> tuple[list[int], list[Si
     """The examples in each of `SIZE_BINS`, and the source sides with the most candidates."""
 
     def of_group(group: RowGroup) -> tuple[np.ndarray, Counter[tuple[int, str]]]:
-        rows = read_row_group(group, ["source", "candidates.pairs", "examples.span_start"])
+        rows = read_row_group(group, ["source", "hole_labels", "candidates.pairs", "examples.span_start"])
+        names = set_names(rows)
         sizes, examples = lengths(rows, "candidates"), lengths(rows, "examples")
-        _, firsts = np.unique(pc.dictionary_encode(rows["source"]).indices.to_numpy(), return_index=True)
+        _, firsts = np.unique(pc.dictionary_encode(names).indices.to_numpy(), return_index=True)
         large = np.flatnonzero(sizes >= max(np.sort(sizes[firsts])[-_SIDES:][0], 2))
         sides: Counter[tuple[int, str]] = Counter()
-        for row, source in zip(large, rows["source"].take(large).to_pylist(), strict=True):
+        for row, source in zip(large, names.take(large).to_pylist(), strict=True):
             sides[int(sizes[row]), source] += int(examples[row])
         progress.advance(group.examples)
         bins = np.searchsorted(SIZE_BINS, sizes, "right") - 1
@@ -80,9 +82,10 @@ def _contenders(group: RowGroup, model: Model | None) -> Iterator[tuple[tuple[bo
         among = np.flatnonzero((mistaken == kind[0]) & (np.minimum(outcomes.holes, 2) == kind[1]))
         best = among[clarity[among].argmax()]
         number = numbers[best]
-        (row,) = one_example(rows, number).select(["source", "examples"]).to_pylist()
+        alone = one_example(rows, number)
+        (row,) = alone.select(["examples"]).to_pylist()
         own = None if probabilities is None else probabilities[starts[number] : starts[number] + sizes[number]].copy()
-        yield kind, float(clarity[best]), Shown(row["source"], row["examples"][0], own)
+        yield kind, float(clarity[best]), Shown(set_names(alone)[0].as_py(), row["examples"][0], own)
 
 
 def telling_examples(groups: Sequence[RowGroup], model: Model | None) -> list[Shown]:

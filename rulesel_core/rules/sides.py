@@ -18,3 +18,11 @@ def format_side(symbols: Iterable[str | int]) -> str:
 def parse_side(side: str) -> list[str | int]:
     """The inverse of `format_side`."""
     return [s if not _HOLE_LIKE.match(s) else s[1:] if s[0] == "\\" else int(s[3:-1]) for s in side.split(" ")]
+
+
+def with_labels(side: str, hole_labels: str | None) -> str:
+    """For people, with holes like `[JJ,1]`. It cannot be parsed again, because a word may look like such a hole."""
+    if not hole_labels:
+        return side
+    labels = hole_labels.split(" ")
+    return " ".join(f"[{labels[s - 1]},{s}]" if isinstance(s, int) else s for s in parse_side(side))

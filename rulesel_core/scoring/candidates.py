@@ -57,6 +57,17 @@ def set_offsets(rules: pa.RecordBatch) -> np.ndarray:
     return np.union1d(offsets, side_offsets(rules["hole_labels"])) if "hole_labels" in rules.schema.names else offsets
 
 
+def set_names(rows: pa.RecordBatch) -> pa.Array:
+    """What tells candidate sets apart: the source side and, behind a tab, any labels of its holes."""
+    keys = [rows[name] for name in ("source", "hole_labels") if name in rows.schema.names]
+    return pc.binary_join_element_wise(*keys, "\t")
+
+
+def hole_labels_of(column: pa.Array) -> pa.Array:
+    """One label for each hole of these `hole_labels`."""
+    return pc.split_pattern(column.filter(pc.not_equal(column, "")), " ").flatten()
+
+
 def side_offsets(sources: pa.Array) -> np.ndarray:
     """Where each run of equal source sides starts, and where the last one ends."""
     changes = pc.not_equal(sources[1:], sources[:-1]).to_numpy(zero_copy_only=False)
@@ -98,7 +109,7 @@ def candidates_of(rules: pa.RecordBatch, offsets: np.ndarray) -> pa.StructArray:
     target_ranks = _hole_ranks(target, links.rule[holes], links.target[holes])
     labelled, labels = "hole_labels" in rules.schema.names, "X"
     if labelled:  # links are in source order, as the labels are
-        labels = pc.split_pattern(rules["hole_labels"].filter(pc.not_equal(rules["hole_labels"], "")), " ").flatten()
+        labels = hole_labels_of(rules["hole_labels"])
     counts = rules["count"].to_numpy()
     fields = {
         "target": rules["target"],

@@ -13,28 +13,53 @@ from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.dataset.pools import group_sizes, lengths
 from rulesel_core.dataset.reader import read_row_group
 from rulesel_core.model import Model
-from rulesel_core.rules.sides import parse_side
+from rulesel_core.rules.grammar import HOLE_LIMIT
+from rulesel_core.rules.sides import parse_side, with_labels
+from rulesel_core.scoring.candidates import set_names
 from rulesel_core.scoring.scorer import Scored
 
 Json = dict[str, Any]
 
 
-def rules_of(dataset: str, manifest: Manifest, sources: Collection[str]) -> dict[str, list[Json]]:
-    """The rules of these source sides, most probable first."""
-    wanted = pa.array(list(sources), pa.string())
+def rules_of(dataset: str, manifest: Manifest, names: Collection[str]) -> dict[str, list[Json]]:
+    """The candidate sets that have the source sides of these `set_names`, by name. Their rules fall in probability."""
+    wanted = pa.array(list({name.partition("\t")[0] for name in names}), pa.string())
     found: dict[str, list[Json]] = defaultdict(list)
     for url in shard_urls(dataset, manifest, "rules"):
-        if len(found) == len(wanted):
+        if len(found) == len(wanted) and not manifest.settings.grammar.labelled:
             break
         if any(pc.is_in(batch["source"], wanted).true_count for batch in rule_batches([url], ["source"])):
             for batch in rule_batches([url]):
-                for rule in batch.filter(pc.is_in(batch["source"], wanted)).to_pylist():
-                    found[rule["source"]].append(rule)
+                rules = batch.filter(pc.is_in(batch["source"], wanted))
+                for name, rule in zip(set_names(rules).to_pylist(), rules.to_pylist(), strict=True):
+                    found[name].append(rule)
     return dict(found)
 
 
+def shown_source(name: str) -> str:
+    """One of `set_names` for people: `[JJ,1] caractéristiques [JJ,2]`."""
+    source, _, labels = name.partition("\t")
+    return with_labels(source, labels)
+
+
+def shown_target(rule: Mapping[str, Any], hole_labels: str | None = None) -> str:
+    """For people, with any labels: `(NP [JJ,1] [JJ,2] characteristics)`."""
+    if "label" not in rule:
+        return str(rule["target"])
+    return f"({rule['label']} {with_labels(rule['target'], rule.get('hole_labels', hole_labels))})"
+
+
+def hole_places(example: Mapping[str, Any]) -> list[tuple[int, int]]:
+    """The start and length of each hole."""
+    columns = [(example.get(f"hole{n}_start"), example.get(f"hole{n}_length")) for n in range(1, HOLE_LIMIT + 1)]
+    later = [hole.split(":") for hole in (example.get("later_holes") or "").split()]
+    return [(int(start), int(length)) for start, length in (*columns, *later) if start is not None]
+
+
 def hole_words(example: Mapping[str, Any], hole: int) -> str:
-    """A dataset keeps the words at a hole's edges."""
+    """A dataset keeps the words at the edges of the first holes."""
+    if hole > HOLE_LIMIT:
+        return "…"
     first, last, length = (example[f"hole{hole}_{part}"] for part in ("first", "last", "length"))
     return str(first) if length == 1 else f"{first} {last}" if length == 2 else f"{first} … {last}"
 
@@ -57,10 +82,11 @@ def one_example(rows: pa.RecordBatch, example: int) -> pa.RecordBatch:
     return row.set_column(row.schema.get_field_index("examples"), "examples", alone)
 
 
-def _contexts(dataset: str, manifest: Manifest, split: str, source: str, wanted: int) -> list[Json]:
-    """Examples from the first row group that has the side, with as many different correct candidates as it can."""
+def _contexts(dataset: str, manifest: Manifest, split: str, name: str, wanted: int) -> list[Json]:
+    """Examples from the first row group that has the set, with as many different correct candidates as it can."""
+    keys = ["source", "hole_labels"] if manifest.settings.grammar.labelled else ["source"]
     for group in split_row_groups(dataset, manifest, split) if wanted else []:
-        mine = pc.equal(read_row_group(group, ["source"])["source"], source)
+        mine = pc.equal(set_names(read_row_group(group, keys)), name)
         if mine.true_count:
             examples = read_row_group(group, ["examples"]).filter(mine).column("examples").flatten()
             shuffled = np.random.default_rng(0).permutation(len(examples))[:2000]
@@ -75,19 +101,29 @@ def _contexts(dataset: str, manifest: Manifest, split: str, source: str, wanted:
     return []
 
 
-def describe_source_side(dataset: str, manifest: Manifest, source: str, split: str, contexts: int) -> Json | None:
-    rules = rules_of(dataset, manifest, [source]).get(source)
-    if rules is None:
+def describe_source_side(
+    dataset: str, manifest: Manifest, source: str, split: str, contexts: int, hole_labels: str | None = None
+) -> Json | None:
+    """Labelled rules give a side several candidate sets: this is that of `hole_labels`, or else the most frequent."""
+    sets = rules_of(dataset, manifest, [source])
+    names = sorted(sets, key=lambda name: (-sets[name][0]["source_count"], name))
+    name = next((name for name in names if hole_labels in (None, name.partition("\t")[2])), None)
+    if name is None:
         return None
+    rules = sets[name]
     shown = [
         {
             "sentence": example["sentence"],
             "context": context_line(source, example),
-            "correct": [rules[rank]["target"] for rank in example["correct"]],
+            "correct": [shown_target(rules[rank]) for rank in example["correct"]],
         }
-        for example in _contexts(dataset, manifest, split, source, contexts)
+        for example in _contexts(dataset, manifest, split, name, contexts)
     ]
-    return {"source": source, "source_pairs": rules[0]["source_pairs"], "candidates": rules, "contexts": shown}
+    found = {"source": source, "source_pairs": rules[0]["source_pairs"], "candidates": rules, "contexts": shown}
+    if manifest.settings.grammar.labelled:
+        found["hole_labels"] = rules[0]["hole_labels"]
+        found["other_hole_labels"] = [sets[other][0]["hole_labels"] for other in names if other != name]
+    return found
 
 
 def deciding_features(model: Model, row: pa.RecordBatch, first: int, second: int) -> list[Json]:
@@ -130,11 +166,11 @@ def describe_place(
     ranking = np.argsort(-probabilities, kind="stable").tolist()
     listed = row.column("candidates").flatten()
     start, width = example["span_start"], example["span_width"]
-    numbers = [symbol for symbol in parse_side(source) if isinstance(symbol, int)]
-    holes = [(example[f"hole{hole}_start"], example[f"hole{hole}_length"]) for hole in numbers]
+    holes, labelled = hole_places(example), "hole_labels" in row.schema.names
     effects = deciding_features(model, row, *ranking[:2]) if features and len(ranking) > 1 else []
     return {
         "source": source,
+        **({"hole_labels": row.column("hole_labels")[0].as_py()} if labelled else {}),
         "span_start": start,
         "span_width": width,
         "words": " ".join(words[start : start + width]),
@@ -143,6 +179,7 @@ def describe_place(
         "candidates": [
             {
                 "target": listed[rank]["target"].as_py(),
+                **({"label": listed[rank]["label"].as_py()} if labelled else {}),
                 "probability": float(probabilities[rank]),
                 "p_target_given_source": listed[rank]["p_target_given_source"].as_py(),
             }

@@ -15,7 +15,7 @@ from cython.operator cimport dereference
 cdef enum:
     HOLE = -1
     LONGEST_KEY = 3  # words in the longest indexed n-gram
-    MOST_HOLES = 8
+    MOST_HOLES = 32  # a span has no room for more
 
 
 cdef struct Search:

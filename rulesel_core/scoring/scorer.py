@@ -18,6 +18,7 @@ from rulesel_core.dataset.pools import group_sizes, lengths
 from rulesel_core.errors import UsageError
 from rulesel_core.machine import usable_cores
 from rulesel_core.model import Model, load_model
+from rulesel_core.scoring.labelled_places import labelled_runs
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules
 from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.sentences import Input, Sentence, from_strings
@@ -37,8 +38,11 @@ class Scored:
         rows = self.matches.rows
         sizes = group_sizes(rows)
         holes = [f"hole{hole}_{part}" for hole in range(1, max_holes + 1) for part in ("start", "length")]
-        names = ["sentence", "span_start", "span_width", *holes, "source", "candidate", "target"]
-        names.append("p_target_given_source")
+        holes += ["later_holes"] if "later_holes" in rows.column("examples").type.value_type.names else []
+        rule = ["source", "candidate", "target"]
+        if "hole_labels" in rows.schema.names:
+            rule = ["source", "hole_labels", "candidate", "target", "label"]
+        names = ["sentence", "span_start", "span_width", *holes, *rule, "p_target_given_source"]
         # Numbered by where its probabilities start, each example finds them again after the reordering.
         expander = Expander(rows, np.cumsum(sizes, dtype=np.int64) - sizes, leave_one_out=False)
         batch = expander.batch(self.matches.order, None if features else ["example", *names])
@@ -104,9 +108,13 @@ class Scoring:
             matches = matcher.matches(pairs, places)
             return Scored(matches, self.model.scores(matches.rows))
 
+        if self.grammar.labelled:
+            runs = labelled_runs(rules, sentences.pairs, self.grammar, self.manifest.unknown_word_labels())
+        else:
+            runs = matcher.runs(sentences.pairs)
         with ThreadPoolExecutor(workers) as pool:
             ahead: deque[Future[Scored]] = deque()
-            for run in matcher.runs(sentences.pairs):
+            for run in runs:
                 ahead.append(pool.submit(score, *run))
                 if len(ahead) > workers:
                     yield ahead.popleft().result()
