@@ -20,7 +20,7 @@ from rulesel_core.decoder.settings import Search
 from rulesel_core.language_model import LanguageModel
 from rulesel_core.rules.grammar import AnyGrammar, Grammar
 from rulesel_core.rules.sides import parse_side
-from rulesel_core.scoring.candidates import side_offsets
+from rulesel_core.scoring.candidates import set_offsets
 from rulesel_core.scoring.matching import load_matching_rules
 
 T = TypeVar("T")
@@ -86,10 +86,8 @@ class Rules:
         self._cache: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
         urls = shard_urls(storage.absolute(dataset.url), self.manifest, "rules")
-        self.all = load_matching_rules(urls, pairs, self.grammar, workers, *([columns] if columns else []))
-        self.all_offsets = side_offsets(self.all["source"])
-        if self.grammar.labelled:
-            self.all_offsets = np.union1d(self.all_offsets, side_offsets(self.all["hole_labels"]))
+        self.all = load_matching_rules(urls, pairs, self.grammar, workers, columns)
+        self.all_offsets = set_offsets(self.all)
 
         self._numbering = words
         words.of(pairs["source"].combine_chunks().flatten())
