@@ -13,10 +13,12 @@ from plain_corpus import Pair, random_corpus
 from test_consumers import documented
 from test_generation import random_grammar
 
+from pipelines.cli import main
+from pipelines.runner import Runner
 from rulesel_core import storage
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.dataset.matches import COUNT_SCHEMA, OUTCOMES, function_words, match_schema, matches_view
+from rulesel_core.dataset.matches import COUNT_SCHEMA, OUTCOMES, function_words, match_schema
 from rulesel_core.dataset.schema import split_schema
 from rulesel_core.features.templates import EXTRAS
 from rulesel_core.generation import matches as steps
@@ -36,7 +38,7 @@ def assert_has_context(example, pair, frequent):
 def assert_equals_oracle(dataset, splits):
     """Returns how many training matches there are of each outcome."""
     manifest, rules = read_manifest(dataset), rows_of(dataset, "rules")
-    grammar, view = manifest.settings.grammar, matches_view(manifest)
+    grammar = manifest.settings.grammar
     frequent = [matches_oracle.function_words(splits, language) for language in LANGUAGES]
     assert list(map(list, function_words(manifest))) == frequent
 
@@ -65,10 +67,7 @@ def assert_equals_oracle(dataset, splits):
         ]
         assert sorted(found) == sorted(expected)
         outcomes[split] = [sum(correct == [outcome] for *_, correct in expected) for outcome in (0, 1)]
-        assert (view.splits[split].examples, view.splits[split].most_frequent_correct) == (
-            len(found),
-            outcomes[split][0],
-        )
+        assert manifest.stats()["matches"][split] == {"matches": len(found), "extracted": outcomes[split][0]}
         for row in rows_of(dataset, split):
             for example in row["examples"]:
                 assert_has_context(example, pairs[example["sentence"]], frequent[0])
@@ -89,7 +88,8 @@ def test_the_flags_add_what_the_oracle_finds_and_change_nothing_else(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(102, 105))
-def test_matches_obey_the_limits_of_the_grammar(tmp_path, seed):
+def test_matches_obey_the_limits_of_the_grammar(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(Runner, "is_local", seed != 103)  # so that once the blocks cross the engine's shuffle
     splits = {"train": random_corpus(seed, 6, longest=7, annotations=BOTH[: seed % 3], awkward=seed % 2)}
     settings = Settings(random_grammar(seed), "none", top=[None, 2][seed % 2])
     assert assert_equals_oracle(generate_from(tmp_path, splits, settings=settings, extras=EXTRAS), splits)[0]
@@ -131,6 +131,13 @@ def test_a_run_in_tiny_memory_goes_on_after_the_disk_was_full(tmp_path, monkeypa
     assert not {"list_table_sides", "count_side_matches", "sum_side_matches", "send_matches"} & set(run)
     assert len(read_manifest(dataset).shards["matches/train"]) > 4
     assert_equals_oracle(dataset, splits)
+
+
+@pytest.mark.parametrize("flag", ["--matches", "--hole-translations"])
+def test_the_flags_are_refused_for_string_to_tree_rules(sample_prefixes, tmp_path, capsys, flag):
+    corpus = ["--train", sample_prefixes["train"], "--langs", "fr-en"]
+    assert main(["generate", *corpus, "--grammar", "ghkm", flag, "--out", str(tmp_path / "dataset")]) == 2
+    assert f"{flag} serves models of hierarchical rules" in capsys.readouterr().err
 
 
 def test_the_docs_describe_every_column_on_request():

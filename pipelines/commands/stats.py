@@ -67,6 +67,9 @@ def print_stats(manifest: Manifest, as_json: bool = False, diversity: dict[str, 
     rows.append(
         ["  avg 1", *(f"{counts.cost1 / counts.examples:.2f}" if counts.examples else "-" for counts in splits)]
     )
+    if matches := manifest.stats().get("matches"):
+        rows.append(["Matches", *(f"{matches[split]['matches']:,}" for split in manifest.splits)])
+        rows.append(["  extracted", *(f"{matches[split]['extracted']:,}" for split in manifest.splits)])
     for reason in sorted({reason for counts in splits for reason in counts.rejected}):
         rows.append([f"Skipped: {reason}", *(f"{counts.rejected.get(reason, 0):,}" for counts in splits)])
     _print_rows(rows)

@@ -30,6 +30,8 @@ rows = datasets.load_dataset("path/to/this/folder", split="train", streaming=Tru
 The text comes from the corpus that the dataset was made from, and that corpus's terms of use apply to it.
 """
 
+_MATCHES = "`matches/` holds every place where a source side matches, and whether a rule is extracted there.\n"
+
 _LABELS = """\
 These are string-to-tree rules. `hole_labels` has the target labels of the holes, and `label` that of the left-hand
 side. Rules compete only if they have the same source side and the same `hole_labels`.
@@ -94,6 +96,7 @@ def write_card(dataset_url: str, manifest: Manifest) -> None:
             source_sides=manifest.source_sides,
         ),
         *([_LABELS] if manifest.settings.grammar.labelled else []),
+        *([_MATCHES] if "matches" in manifest.extras else []),
         _table("Counts", ["Split", "Pairs kept", "Pairs skipped", "Examples", "Ambiguous", "Cost 0", "Cost 1"], counts),
         _table("Settings", ["Setting", "Value"], [(f"`{k}`", f"`{json.dumps(v)}`") for k, v in settings.items()]),
         _columns("Columns of a split", manifest.schema),

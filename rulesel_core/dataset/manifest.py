@@ -91,6 +91,10 @@ class Manifest:
             splits[name] = asdict(counts)
             correct = splits[name].pop("most_frequent_correct")
             splits[name]["most_frequent_accuracy"] = correct / counts.ambiguous if counts.ambiguous else None
+        matches = {  # the first candidate of a match is that it is extracted
+            name: {"matches": counts["examples"], "extracted": counts["most_frequent_correct"]}
+            for name, counts in self.extras.get("matches", {}).items()
+        }
         return {
             "sentences": self.splits["train"].sentences,
             "rejected": self.splits["train"].rejected,
@@ -100,6 +104,7 @@ class Manifest:
             "rules": self.rules,
             "source_sides": self.source_sides,
             "splits": splits,
+            **({"matches": matches} if matches else {}),
             "annotations": list(self.annotations),
             "settings": self.settings.stored(),
             "format_version": self.format_version,
