@@ -2,11 +2,16 @@
 
 A size is the first so many pairs, copied uncompressed beforehand, or `all`, read in place. Peak disk counts scratch
 and the dataset together. Flags that are not listed here, such as --dev or --memory, go to `rulesel generate`.
+
+Short runs feel a passing change in the machine's speed most. So they take turns, before and after the largest size, and
+each figure is a median.
 """
 
 import argparse
+import contextlib
 import shutil
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +23,7 @@ from measuring import (
     describe_machine,
     disk_usage,
     measure_generate,
+    median_run,
     on_cores,
     print_table,
 )
@@ -42,12 +48,17 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--cores-at", nargs="+", type=size, default=[], metavar="N|all", help="compare one core with all at this size"
     )
+    parser.add_argument(
+        "--repeats", type=int, default=3, metavar="N", help="runs of all but the largest size; default: %(default)s"
+    )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the largest size's dataset and log in DIR")
     parser.add_argument("--scratch", help="where to work")
     arguments, generate_options = parser.parse_known_args()
     arguments.generate_options = generate_options
     if not arguments.sizes and not arguments.cores_at:
         parser.error("give --sizes, --cores-at or both")
+    if arguments.repeats < 1:
+        parser.error("--repeats must be 1 or more")
     if arguments.keep and (arguments.keep.exists() or not arguments.sizes):
         parser.error("--keep needs --sizes and a folder that does not exist yet")
     return arguments
@@ -89,20 +100,34 @@ def print_curve(points: list[tuple[Measurement, dict[str, Any]]]) -> None:
 
 def main() -> None:
     arguments = parse_arguments()
-    print(f"{describe_machine()}. One run of each.\n", flush=True)
+    cores = usable_cores()
     sizes = sorted(set(arguments.sizes), key=lambda pairs: pairs or float("inf"))
-    points = {pairs: generate(arguments, pairs, arguments.keep if pairs == sizes[-1] else None) for pairs in sizes}
-    if points:
-        print_curve(list(points.values()))
+    largest = [(pairs, cores) for pairs in sizes[-1:]]
+    compared = [(pairs, count) for pairs in arguments.cores_at for count in (cores, 1)]
+    wanted = dict.fromkeys([*((pairs, cores) for pairs in sizes), *compared])
+    repeated = [point for point in wanted if point not in largest]
+    before = (arguments.repeats + 1) // 2
+    runs, stats = defaultdict(list), {}
+    for point in [*repeated * before, *largest, *repeated * (arguments.repeats - before)]:
+        pairs, count = point
+        with on_cores(count) if count < cores else contextlib.nullcontext():
+            run, stats[pairs] = generate(arguments, pairs, arguments.keep if point in largest else None)
+        runs[point].append(run)
+    medians = {point: median_run(runs[point]) for point in runs}
+    print(f"{describe_machine()}. Medians of {arguments.repeats} runs; the largest size ran once.\n")
+    if sizes:
+        print_curve([(medians[pairs, cores], stats[pairs]) for pairs in sizes])
     for pairs in arguments.cores_at:
-        every_core, stats = points.get(pairs) or generate(arguments, pairs)
-        with on_cores(1):
-            one_core, _ = generate(arguments, pairs)
         print_table(
             ["Pairs", "Cores", *MEASUREMENT_HEADINGS, "Speed-up"],
             [
-                [f"{stats['sentences']:,}", str(cores), *run.cells(), f"{one_core.seconds / run.seconds:.2f}"]
-                for cores, run in ((1, one_core), (usable_cores(), every_core))
+                [
+                    f"{stats[pairs]['sentences']:,}",
+                    str(count),
+                    *medians[pairs, count].cells(),
+                    f"{medians[pairs, 1].seconds / medians[pairs, count].seconds:.2f}",
+                ]
+                for count in (1, cores)
             ],
         )
 
