@@ -10,6 +10,7 @@ from loopback_guard import installer_environment
 
 from pipelines.cli import main
 from rulesel_core.dataset.schema import SPLITS
+from rulesel_core.language_model import estimate
 from rulesel_core.sample import sample_prefix
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -45,6 +46,15 @@ def sample_model(sample_dataset, tmp_path_factory):
     model = str(tmp_path_factory.mktemp("sample") / "model")
     assert main(["train", sample_dataset, "--out", model]) == 0
     return model
+
+
+@pytest.fixture(scope="session")
+def sample_language_model(sample_prefixes, tmp_path_factory):
+    """The path of a trigram model of the sample's English."""
+    pytest.importorskip("kenlm")
+    path = tmp_path_factory.mktemp("sample") / "en.arpa"
+    estimate(map(str.split, Path(sample_prefixes["train"] + ".en").read_text().splitlines()), path, 3)
+    return str(path)
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,143 @@
+"""`rulesel tune` on the bundled sample."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pipelines.cli import main
+from rulesel_core.decoder import catalogue
+from rulesel_core.decoder.decoding import Decoder, Prepared
+from rulesel_core.decoder.feature import Feature, Sparse, Values
+from rulesel_core.decoder.system import Search, new_system, read_system
+from rulesel_core.errors import UsageError
+from rulesel_core.tuning.texts import read_held_out
+from rulesel_core.tuning.tuner import Options, Tuner, has_stalled
+
+sacrebleu = pytest.importorskip("sacrebleu")
+
+SEARCH = Search(pop_limit=20)
+BAD_WEIGHTS = {"language_model": 0.01, "p_target_given_source": -0.1, "words": -0.5}
+
+
+class TargetSides(Feature):
+    """A sparse feature for each target side."""
+
+    def __init__(self, table):
+        pass
+
+    def values(self, forest):
+        sides, count = forest.rules.table["target"].dictionary_encode(), len(forest.application_rule)
+        names = [f"side:{side}" for side in sides.dictionary.to_pylist()]
+        ids = sides.indices.to_numpy()[forest.application_rule]
+        return Values(sparse=Sparse(names, np.arange(count + 1), ids, np.ones(count)))
+
+
+@pytest.fixture(scope="module")
+def dev(sample_prefixes):
+    return read_held_out(sample_prefixes["dev"], ("fr", "en"))
+
+
+@pytest.fixture
+def system(sample_dataset, sample_language_model, monkeypatch):
+    monkeypatch.setitem(catalogue.FEATURES, "sides", f"{__name__}:TargetSides")
+    return new_system(sample_dataset, sample_language_model, features=["sides"], search=SEARCH)
+
+
+def bleu_of(system, dev):
+    decoder = Decoder(system)
+    best = decoder.prepare(dev.inputs(decoder.annotations)).decode().best
+    return sacrebleu.BLEU(tokenize="none", force=True).corpus_score(best, [dev.references]).score
+
+
+def figures(record):
+    return [(one.weights, one.dev_bleu, one.hypotheses) for one in record.iterations]
+
+
+def test_tuning_mends_bad_weights_and_uses_sparse_features(system, dev, tmp_path):
+    record = Tuner(system, dev).run(str(tmp_path), Options(n_best=20), BAD_WEIGHTS | {"absent": 1})
+    tuned, first = read_system(str(tmp_path)), record.iterations[0]
+    assert first.weights == system.weights | BAD_WEIGHTS
+    assert first.dev_bleu == pytest.approx(bleu_of(replace(system, weights=first.weights), dev))
+    assert first.dev_bleu < 85 and max(one.dev_bleu for one in record.iterations) == pytest.approx(bleu_of(tuned, dev))
+    dense = {name: weight for name, weight in tuned.weights.items() if not name.startswith("side:")}
+    assert bleu_of(tuned, dev) > max(94, bleu_of(replace(tuned, weights=dense), dev))
+    assert dense["unknown_words"] == system.weights["unknown_words"]
+    assert record.converged and sorted(path.name for path in tmp_path.iterdir()) == ["system.json", "tuning.json"]
+
+
+def test_a_run_goes_on_to_the_same_weights(system, dev, tmp_path, monkeypatch):
+    monkeypatch.setattr("rulesel_core.tuning.tuner.LEAST_GAIN", -100)  # the sample converges too soon
+    options, folder = Options(n_best=20, iterations=3), f"memory://{tmp_path.name}"
+    whole = Tuner(system, dev).run(str(tmp_path), options, BAD_WEIGHTS)
+    Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS)
+    with monkeypatch.context() as patch:
+        patch.delattr(Prepared, "decode")
+        assert len(Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS).iterations) == 2
+        with pytest.raises(AttributeError):
+            Tuner(system, dev).run(folder, options, BAD_WEIGHTS)
+    resumed = Tuner(system, dev).run(folder, options, BAD_WEIGHTS)
+    assert len(whole.iterations) == 3 and figures(resumed) == figures(whole)
+
+    other_seed = replace(options, iterations=2, seed=1)
+    with pytest.raises(UsageError, match="other data or settings.*--overwrite"):
+        Tuner(system, dev).run(folder, other_seed, BAD_WEIGHTS)
+    other = Tuner(system, dev).run(folder, other_seed, BAD_WEIGHTS, overwrite=True)
+    assert other.iterations[1].weights != whole.iterations[1].weights
+    (tmp_path / "hypotheses" / "2.npz").write_bytes(b"PK")
+    with pytest.raises(UsageError, match="2.npz is missing or damaged"):
+        Tuner(system, dev).run(str(tmp_path), replace(options, iterations=4), BAD_WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    ("bleus", "stalled"),
+    [([40, 30, 35], False), ([40, 30, 35, 41], False), ([40, 42, 41, 42.05], True), ([40, 41, 42, 41.9], False)],
+)
+def test_tuning_stops_after_two_iterations_without_gain(bleus, stalled):
+    assert has_stalled(bleus) == stalled
+
+
+def test_the_command_makes_a_system_that_translates(sample_dataset, sample_model, sample_prefixes, tmp_path, capsys):
+    corpus = ["--train", sample_prefixes["train"], "--dev", sample_prefixes["dev"], "--langs", "fr-en"]
+    out = str(tmp_path / "system")
+    assert main(["tune", sample_dataset, *corpus, "--model", sample_model, "--pop-limit=20", "--out", out]) == 0
+    assert "dev BLEU 9" in capsys.readouterr().out
+    moved = str(Path(out).rename(tmp_path / "moved"))
+    tuned = read_system(moved)
+    assert "selection" in tuned.weights and tuned.search == SEARCH and tuned.language_model.startswith(moved)
+    assert bleu_of(tuned, read_held_out(sample_prefixes["test"], ("fr", "en"))) > 93
+
+    given = ["--lm", tuned.language_model, "--dev", sample_prefixes["dev"], "--iterations=1"]
+    assert main(["tune", sample_dataset, *given, "--start", moved, "--out", out]) == 0
+    del tuned.weights["selection"]
+    assert json.loads(Path(out, "system.json").read_text())["weights"] == tuned.weights
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--lm {lm}", "Give --dev"),
+        ("--dev {dev}", "Give --train PREFIX to estimate"),
+        ("--dev {dev} --lm {here}/none", "no language model"),
+        ("--dev {dev} --train {dev} --lm-order 1", "--lm-order is 1"),
+        ("--dev {dev} --lm {lm} --langs en-fr", "translates fr to en"),
+        ("--dev {dev} --lm {lm} --n-best 1", "--n-best is 1"),
+        ("--dev {dev} --lm {lm} --out {here}", "is not empty"),
+        ("--dev {here}/bare --lm {lm} --model {model}", "needs source factors"),
+        ("--dev {here}/blank --lm {lm}", "no pair with words"),
+        ("--dev {here}/uneven --lm {lm}", "uneven.en"),
+    ],
+)
+def test_bad_input_is_refused(
+    words, message, sample_dataset, sample_model, sample_language_model, sample_prefixes, tmp_path, capsys
+):
+    texts = {"bare": ("la clé\n", "the key\n"), "blank": ("la\n", "\n"), "uneven": ("la\nclé\n", "the\n")}
+    for name, (source, target) in texts.items():
+        (tmp_path / f"{name}.fr").write_text(source)
+        (tmp_path / f"{name}.en").write_text(target)
+    places = {"dev": sample_prefixes["dev"], "lm": sample_language_model, "model": sample_model, "here": tmp_path}
+    words = [word.format(**places) for word in words.split()]
+    assert main(["tune", sample_dataset, "--out", str(tmp_path / "system"), *words]) == 2
+    assert message in capsys.readouterr().err
