@@ -1,11 +1,11 @@
+cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint64_t
-from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
+from rulesel_core.decoder.junctions cimport Context, Junctions
 from rulesel_core.decoder.objective cimport Objective
 from rulesel_core.decoder.parsing cimport Parse, Place, RuleIndex
 from rulesel_core.decoder.stateful cimport Application
-from rulesel_core.language_model.chart cimport ChartState
 
 cdef extern from *:
     """
@@ -26,7 +26,7 @@ cdef struct Edge:  # one rule, applied to one hypothesis in each hole
 
 cdef struct Hypothesis:
     double score
-    ChartState context
+    Context context
     int32_t label, first_edge
 
 
@@ -48,7 +48,7 @@ cdef struct Cube:
 
 
 cdef struct Item:  # a point of a cube
-    ChartState context
+    Context context
     double score, own_score
     float language_model
     int32_t cube
@@ -57,6 +57,7 @@ cdef struct Item:  # a point of a cube
     bint allowed
 
 
+@cython.final
 cdef class Chart:
     cdef Objective objective
     cdef Parse parse
@@ -69,6 +70,7 @@ cdef class Chart:
     # Of the sentence.
     cdef int sentence, length
     cdef const int32_t* words
+    cdef Junctions junctions
     cdef vector[Hypothesis] hypotheses
     cdef vector[Edge] edges
     cdef vector[int32_t] tails, members
@@ -83,11 +85,12 @@ cdef class Chart:
     cdef vector[Cube] cubes
     cdef vector[Choice] choices
     cdef vector[Stack] cube_stacks
-    cdef vector[Item] items
+    cdef vector[Item] items  # the first `item_count` are in use, as are the first `rank_count` of `ranks`
+    cdef size_t item_count, rank_count
     cdef vector[int32_t] ranks, slots
     cdef vector[uint64_t] hashes
     cdef vector[uint8_t] item_states
-    cdef vector[pair[double, int32_t]] queue
+    cdef vector[uint64_t] queue  # a heap of the items' `ranked` numbers
 
     # Of the application.
     cdef vector[int32_t] fillers, bounds

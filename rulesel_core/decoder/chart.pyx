@@ -1,18 +1,17 @@
 """Cube pruning (Chiang 2007, section 5.3.4) over the places of one sentence, then the glue rules."""
 
+cimport cython
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.stdint cimport int64_t, uint32_t
+from libc.string cimport memcmp, memcpy
 from libcpp cimport bool
-from libcpp.algorithm cimport pop_heap, push_heap, sort
+from libcpp.algorithm cimport sort
 
+from rulesel_core.decoder.junctions cimport append_fragment, append_word, start_sentence
 from rulesel_core.decoder.objective cimport LANGUAGE_MODEL, SparseValues, Stateful
 from rulesel_core.decoder.parsing cimport cell_of
 from rulesel_core.decoder.stateful cimport GLUE, UNKNOWN
 from rulesel_core.kernels.hashing cimport first_bytes, mix, word_at
-from rulesel_core.language_model.chart cimport (
-    RuleScore, begin_sentence, finish_rule, nonterminal, same_state, start_rule, state_hash, terminal,
-)
 
 cdef int32_t GLUE_SYMBOLS[2]
 GLUE_SYMBOLS[:] = [~0, ~1]
@@ -22,6 +21,34 @@ cdef inline bool is_better(const Choice& one, const Choice& other) noexcept nogi
     return one.priority > other.priority or (one.priority == other.priority and one.rule < other.rule)
 
 
+cdef inline uint64_t ranked(float score, uint32_t number) noexcept nogil:
+    """Lower for a higher score, with the number in its low half. One comparison without a branch orders two."""
+    cdef uint32_t bits
+    memcpy(&bits, &score, 4)
+    return <uint64_t>(bits if bits >> 31 else bits ^ 0x7FFFFFFFU) << 32 | number
+
+
+cdef inline void sift_up(uint64_t* heap, size_t at, uint64_t entry) noexcept nogil:
+    while at and entry < heap[(at - 1) >> 1]:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at] = entry
+
+
+cdef inline uint32_t pop_first(vector[uint64_t]& queue) noexcept nogil:
+    cdef uint64_t* heap = queue.data()
+    cdef size_t last = queue.size() - 1, at = 0, child = 1
+    cdef uint32_t first = <uint32_t>heap[0]
+    while child < last:
+        child += heap[child + 1] < heap[child]
+        heap[at], at = heap[child], child
+        child = 2 * at + 1
+    sift_up(heap, at, heap[last])
+    queue.pop_back()
+    return first
+
+
+@cython.final
 cdef class Chart:
     """For one thread. `weights` go with `objective.names`, and `rule_scores` with the rows of its rules' values."""
 
@@ -46,7 +73,6 @@ cdef class Chart:
         """Afterwards the last hypothesis stands for all translations of the sentence."""
         cdef int span = self.index.max_span, start, end
         cdef Hypothesis empty
-        cdef RuleScore scoring
         self.sentence, self.words = sentence, self.parse.words.data() + self.parse.starts[sentence]
         self.length = self.parse.starts[sentence + 1] - self.parse.starts[sentence]
         self.stacks.assign(<size_t>self.length * span * (self.index.label_count + 2), Stack(0, 0))
@@ -54,9 +80,7 @@ cdef class Chart:
         self.edges.clear()
         self.tails.clear()
 
-        start_rule(&scoring, self.objective.model, &empty.context)
-        begin_sentence(&scoring)
-        finish_rule(&scoring)
+        start_sentence(&self.junctions, self.objective.model, &empty.context)
         empty.score, empty.label, empty.first_edge = 0, 0, -1
         self.hypotheses.assign(1, empty)
         self.states.assign(self.objective.state_size, 0)
@@ -122,8 +146,7 @@ cdef class Chart:
         self.cubes.clear()
         self.choices.clear()
         self.cube_stacks.clear()
-        self.items.clear()
-        self.ranks.clear()
+        self.item_count = self.rank_count = 0
         self.queue.clear()
         self.hashes.clear()
         self.slots.clear()
@@ -177,52 +200,56 @@ cdef class Chart:
     cdef int push(self, int32_t number, int32_t earlier, int axis) except -1 nogil:
         """Score the point one step along `axis` from the ranks at `earlier`, or the corner if that is -1."""
         cdef const Cube* cube = &self.cubes[number]
-        cdef size_t at = self.ranks.size(), item_number = self.items.size(), state_size = self.objective.state_size
+        cdef size_t at = self.rank_count, item_number = self.item_count, state_size = self.objective.state_size
         cdef int hole, symbol
         cdef int32_t* fillers = self.fillers.data()
         cdef double holes_score = 0
-        cdef RuleScore scoring
-        cdef Item item
         cdef Edge edge
+        self.item_count, self.rank_count = item_number + 1, at + cube.holes + 1
+        if self.rank_count > self.ranks.size() or self.item_count > self.items.size():
+            if self.rank_count >> 29:
+                raise MemoryError()
+            self.ranks.resize(max(self.ranks.size(), 2 * self.rank_count))
+            self.items.resize(max(self.items.size(), 2 * self.item_count))
+            self.item_states.resize(self.items.size() * state_size)
+        cdef Item* item = &self.items[item_number]
         for hole in range(cube.holes + 1):
-            symbol = 0 if earlier < 0 else self.ranks[earlier + hole] + (hole == axis)
-            self.ranks.push_back(symbol)
+            self.ranks[at + hole] = 0 if earlier < 0 else self.ranks[earlier + hole] + (hole == axis)
         cdef const Choice* choice = &self.choices[cube.choices + self.ranks[at]]
         for hole in range(cube.holes):
             fillers[hole] = self.members[self.cube_stacks[cube.stacks + hole].first + self.ranks[at + 1 + hole]]
             holes_score += self.hypotheses[fillers[hole]].score
 
-        start_rule(&scoring, self.objective.model, &item.context)
+        cdef Junctions* model = &self.junctions
+        cdef Context context = Context(0, 0)
+        cdef float cost = 0
         if choice.rule >= 0:
             for hole in range(self.index.symbol_offsets[choice.rule], self.index.symbol_offsets[choice.rule + 1]):
                 symbol = self.index.symbols[hole]
                 if symbol >= 0:
-                    terminal(&scoring, self.objective.model_words[symbol])
+                    append_word(model, &context, self.objective.model_words[symbol], &cost)
                 else:
-                    nonterminal(&scoring, &self.hypotheses[fillers[~symbol]].context)
+                    append_fragment(model, &context, self.hypotheses[fillers[~symbol]].context, &cost)
         elif choice.rule == UNKNOWN:
-            terminal(&scoring, self.objective.model_words[self.words[self.start]])
+            append_word(model, &context, self.objective.model_words[self.words[self.start]], &cost)
         else:
-            nonterminal(&scoring, &self.hypotheses[fillers[0]].context)
-            nonterminal(&scoring, &self.hypotheses[fillers[1]].context)
+            context = self.hypotheses[fillers[0]].context
+            append_fragment(model, &context, self.hypotheses[fillers[1]].context, &cost)
             if self.is_goal:
-                terminal(&scoring, self.objective.model.end)
-        item.language_model = finish_rule(&scoring)
+                append_word(model, &context, self.objective.model.end, &cost)
+        item.context, item.language_model = context, cost
         item.own_score = choice.score + self.model_weight * item.language_model
         item.cube, item.ranks, item.axis, item.allowed = number, at, axis, True
         if not self.objective.stateful.empty():
-            if self.item_states.size() < (item_number + 1) * state_size:
-                self.item_states.resize(2 * (item_number + 1) * state_size)
             edge = Edge(0, 0, choice.rule, cube.place, 0, 0, self.start, self.end, cube.holes, cube.split)
             item.allowed = self.apply_stateful(
                 &edge, fillers, self.item_states.data() + item_number * state_size, &item.own_score, NULL
             )
         item.score = item.own_score + holes_score
-        if item.score != item.score:  # sorting is safe only without NaN
+        if item.score != item.score:  # the n-best lists can be sorted only without NaN
             item.score = -INFINITY
-        self.items.push_back(item)
-        self.queue.push_back(pair[double, int32_t](item.score, ~<int32_t>item_number))
-        push_heap(self.queue.begin(), self.queue.end())
+        self.queue.push_back(0)
+        sift_up(self.queue.data(), self.queue.size() - 1, ranked(item.score, item_number))
         return 0
 
     cdef int pop_best(self, int limit) except -1 nogil:
@@ -230,11 +257,11 @@ cdef class Chart:
         cdef int32_t item, number, ranks
         cdef int axis, size, pops = 0
         cdef Cube* cube
-        self.slots.assign(512, 0)
-        while not self.queue.empty() and not self.queue.front().first < best - self.beam:
-            item = ~self.queue.front().second
-            pop_heap(self.queue.begin(), self.queue.end())
-            self.queue.pop_back()
+        self.slots.assign(1024, 0)
+        while not self.queue.empty():
+            item = pop_first(self.queue)
+            if self.items[item].score < best - self.beam:
+                break
             if self.items[item].allowed:
                 best = max(best, self.items[item].score)
                 self.keep(item)
@@ -266,7 +293,8 @@ cdef class Chart:
                 item >= 0
                 and self.hashes[known - self.first_hypothesis] == hashed
                 and self.hypotheses[known].label == label
-                and same_state(&self.hypotheses[known].context, &self.items[item].context)
+                and self.hypotheses[known].context.left == self.items[item].context.left
+                and self.hypotheses[known].context.right == self.items[item].context.right
             ):
                 for feature in range(self.objective.stateful.size()):
                     one = &self.objective.stateful[feature]
@@ -290,7 +318,7 @@ cdef class Chart:
         cdef size_t size = self.objective.state_size, feature, at
         cdef const uint8_t* state = self.item_states.data() + number * size
         cdef const Stateful* one
-        cdef uint64_t hashed = state_hash(&item.context) + label
+        cdef uint64_t hashed = (<uint64_t>item.context.left << 32 | item.context.right) + (<uint64_t>label << 52)
         cdef Hypothesis fresh
         cdef int hole
         for feature in range(self.objective.stateful.size()):
@@ -336,10 +364,10 @@ cdef class Chart:
         every[0] = Stack(self.members.size(), self.hypotheses.size() - self.first_hypothesis)
         self.queue.clear()
         for at in range(self.first_hypothesis, self.hypotheses.size()):
-            self.queue.push_back(pair[double, int32_t](-self.hypotheses[at].score, at))
+            self.queue.push_back(ranked(self.hypotheses[at].score, at))
         sort(self.queue.begin(), self.queue.end())
         for at in range(self.queue.size()):
-            self.members.push_back(self.queue[at].second)
+            self.members.push_back(<uint32_t>self.queue[at])
         return 0
 
     cdef void describe(self, const Edge* edge, Application* application) noexcept nogil:
