@@ -3,6 +3,15 @@
 import math
 from collections import Counter, defaultdict
 
+TABLE_1 = {
+    ("IN+NP", "NN", "NN"): 7,
+    ("IN+NP", "NNP", "NNP"): 3,
+    ("IN++NP", "NNS", "NNS"): 2,
+    ("IN+NP", "NP", "NP"): 2,
+    ("PP//SBAR", "NP", "NP"): 1,
+}
+"""The paper's source label vectors of `between X and X`."""
+
 
 def relaxed(tree, length):
     """The nodes of a tree in which every word has one, and then those of `relax-parse --SAMT 2`."""
@@ -56,7 +65,7 @@ def kept_vectors(occurrences, top=50):
 
 def root_scores(node):
     """t_h of equation 5, by label. None for an unknown word, which fits any label."""
-    if node.kind == "unknown":
+    if node.rule is None:
         return None
     below = [root_scores(child) for child in node.children]
     scores = Counter()
@@ -69,7 +78,7 @@ def root_scores(node):
 
 
 def preferences(node, hard=False):
-    if node.kind != "rule":
+    if node.rule is None:
         return {}
     if agreement := root_scores(node).total():
         return {"preference": math.log(agreement)}
@@ -78,7 +87,7 @@ def preferences(node, hard=False):
 
 def source_constraints(node, nodes, hard=False, core=()):
     """`nodes` are those of the input's relaxed tree."""
-    if node.kind != "rule" or not nodes:
+    if node.rule is None or not nodes:
         return {}
     given = [{label for *span, label in nodes if span == [one.start, one.end]} for one in (node, *node.children)]
     vectors = [vector["labels"] for vector in node.rule["source_labels"]]
