@@ -42,12 +42,8 @@ def add_training_arguments(parser: argparse.ArgumentParser) -> None:
         "--passes", type=int, metavar="N", help=f"most passes (default: 1 on a large dataset, up to {MOST_PASSES})"
     )
     group.add_argument("--max-hours", type=float, metavar="H", help="end then with the best model so far")
-    group.add_argument("--bits", type=int, metavar="B", help="2^B weights (default: 24, or 20 on a tiny dataset)")
-    rates = ", ".join(
-        f"{habits.learning_rate} for {name} ({habits.local_learning_rate} if local)"
-        for name, habits in LEARNERS.items()
-    )
-    group.add_argument("--learning-rate", type=float, metavar="RATE", help=f"AdaGrad's step (default: {rates})")
+    group.add_argument("--bits", type=int, metavar="B", help="2^B weights (default: 20 to 26, by system and size)")
+    group.add_argument("--learning-rate", type=float, metavar="RATE", help="AdaGrad's step (default: by system)")
     group.add_argument("--seed", type=int, default=Options.seed, help="of the shuffling (default: %(default)s)")
 
 

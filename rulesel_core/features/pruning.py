@@ -20,6 +20,7 @@ from rulesel_core.errors import UsageError
 from rulesel_core.features import hashing
 from rulesel_core.features.systems import System
 from rulesel_core.features.vocabulary import string_buffers
+from rulesel_core.progress import say
 
 NEGATIVES_PER_POSITIVE = 3.03 / 4.68
 """As Cui et al. report for their CBTM (section 4.1). Braune et al. chose their threshold, 5000, to match it."""
@@ -69,13 +70,14 @@ def with_pruning(system: System, dataset: str, manifest: Manifest) -> System:
         return system
     urls = shard_urls(dataset, manifest, "rules")
     threshold = balancing_threshold(urls) if system.threshold is None else system.threshold
-    frequent, highest = np.zeros(0, np.uint64), 0
+    frequent, highest, prunes = np.zeros(0, np.uint64), 0, False
     sides = ["target", *(("hole_labels", "label") if system.labelled else ())]
     for url in urls:
         found = [frequent]
         for rules in _batches([url], [*sides, "target_count"]):
             counts = _whole_counts(rules)
             highest = max(highest, int(counts.max(initial=0)))
+            prunes |= bool((counts < threshold).any())
             found.append(_hashes(*(rules[column].filter(counts >= threshold) for column in sides)))
         frequent = np.unique(np.concatenate(found))
     if not len(frequent):
@@ -83,4 +85,6 @@ def with_pruning(system: System, dataset: str, manifest: Manifest) -> System:
             f"{system.name} would prune every negative: the most frequent target side of {dataset} has a count of "
             f"{highest:,}. Give a lower threshold, or --system {system.base_name} to have one chosen."
         )
+    if not prunes:
+        say(f"Note: {system.name} prunes nothing here. For a higher threshold, write {system.base_name}:N.")
     return replace(system, threshold=threshold, frequent_targets=frequent)

@@ -40,6 +40,7 @@ class System:
     function_words: tuple[tuple[str, ...], ...] = ((), ())  # of the source and the target language
     # A model does not record these.
     paper: str = field(default="", compare=False)
+    learning_rate: float | None = field(default=None, compare=False)  # chosen on dev, if not the learner's
     frequent_targets: np.ndarray | None = field(default=None, compare=False, repr=False)  # see `pruning.py`
 
     def __post_init__(self) -> None:
@@ -96,11 +97,18 @@ def _of_holes(*names: str) -> tuple[str, ...]:
     return tuple(f"hole{hole}_{name}" for hole in range(1, HOLE_LIMIT + 1) for name in names)
 
 
-def _of_2016(name: str, *context: Group, **declared: Any) -> System:
+def _of_2016(name: str, *context: Group, local: bool = False, pruned: bool = False) -> System:
     """Figure 8 of Braune et al. (2016). Within one source side its own features are a constant, which T alone is."""
-    constant = ("source_side", "source_word", "hole_labels") if declared.get("local") else ()
-    templates = _groups("shape", *context, without=[*constant, "labelled_target_side"])
-    return System(name, templates, needs=("trees",) * ("syntactic" in context), paper="Braune 2016", **declared)
+    constant = ("source_side", "source_word", "hole_labels") if local else ()
+    return System(
+        name,
+        _groups("shape", *context, without=[*constant, "labelled_target_side"]),
+        needs=("trees",) if "syntactic" in context else (),
+        local=local,
+        pruned=pruned,
+        paper="Braune 2016",
+        learning_rate=0.025 if local else None,
+    )
 
 
 HE_GROUPS = {
@@ -121,6 +129,7 @@ def _of_he(groups: Collection[str]) -> System:
         needs=tuple(dict.fromkeys(need for group in chosen for need in HE_GROUPS[group][1])),
         local=True,
         paper="He 2008",
+        learning_rate=0.1,  # T is one feature, so a step moves few weights
     )
 
 

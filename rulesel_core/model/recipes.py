@@ -4,25 +4,25 @@ from dataclasses import dataclass, replace
 
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.errors import UsageError
-from rulesel_core.features.systems import DEFAULT_SYSTEM, SOURCE_MODELS, cut_down, system_for
+from rulesel_core.features.systems import DEFAULT_SYSTEM, SOURCE_MODELS, System, cut_down, system_for
 from rulesel_core.model.card import Recipe
 
 MOST_PASSES = 5
 BITS = (10, 30)
+LOCAL_BITS = (22, 26)
 
 
 @dataclass(frozen=True)
 class Habits:
     learning_rate: float
-    local_learning_rate: float  # most of a local model's weights meet only a few examples
     microseconds: tuple[float, float]  # roughly, of one core, for an example and for a candidate
     candidates_by_default: int  # small datasets get as many passes as fit in this
     round_candidates: tuple[int, int]  # fewest and most for one worker between two checks
 
 
 LEARNERS = {
-    "vw": Habits(0.04, 0.2, (0, 5), 10_000_000, (5_000_000, 100_000_000)),
-    "softmax": Habits(0.04, 0.2, (2.2, 0.03), 200_000_000, (8_000_000, 400_000_000)),
+    "vw": Habits(0.04, (0, 5), 10_000_000, (5_000_000, 100_000_000)),
+    "softmax": Habits(0.04, (2.2, 0.03), 200_000_000, (8_000_000, 400_000_000)),
 }
 DEFAULT_LEARNER = "vw"
 
@@ -55,6 +55,13 @@ def training_candidates(manifest: Manifest) -> int:
     return manifest.splits["train"].cost0 + manifest.splits["train"].cost1
 
 
+def _bits(system: System, candidates: int) -> int:
+    """Local models use more weights, about one for each candidate, and have no shared ones to outweigh a collision."""
+    if system.local:
+        return min(max(candidates.bit_length(), LOCAL_BITS[0]), LOCAL_BITS[1])
+    return 20 if candidates < 500_000 or system.binary else 24
+
+
 def choose_recipe(options: Options, manifest: Manifest) -> Recipe:
     habits, candidates = LEARNERS[options.learner], max(training_candidates(manifest), 1)
     # Without dev nothing would notice that further passes do harm.
@@ -64,8 +71,8 @@ def choose_recipe(options: Options, manifest: Manifest) -> Recipe:
         system=replace(system, packed=options.learner == "softmax"),
         learner=options.learner,
         passes=options.passes or passes,
-        bits=options.bits or (20 if candidates < 500_000 or system.binary else 24),
-        learning_rate=options.learning_rate or (habits.local_learning_rate if system.local else habits.learning_rate),
+        bits=options.bits or _bits(system, candidates),
+        learning_rate=options.learning_rate or system.learning_rate or habits.learning_rate,
         seed=options.seed,
     )
 

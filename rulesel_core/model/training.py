@@ -130,6 +130,8 @@ def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.St
     )
     if recipe.system.pruned:
         say(f"Only target sides with a count of {recipe.system.threshold:,} or more serve as negatives.")
+    if recipe.system.local and training_candidates(manifest) > 4 << recipe.bits:
+        say(f"With --bits {recipe.bits} many source sides will share weights. Raise it if memory allows.")
     if recipe.system.sees_reference:
         say(SEES_REFERENCE)
     if "factors" not in manifest.annotations and "left2" in recipe.system.templates:
