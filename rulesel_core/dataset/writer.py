@@ -11,7 +11,7 @@ from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.negatives import RowGroup, Rows
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
-from rulesel_core.features.context import ContextColumns, masked
+from rulesel_core.features.context import ContextColumns
 from rulesel_core.rules.sentences import Vocabulary
 from rulesel_core.rules.spelling import Speller
 
@@ -80,15 +80,7 @@ class SplitWriter:
         candidate_values = pa.StructArray.from_arrays(
             [fields[field.name] for field in CANDIDATE], fields=list(CANDIDATE)
         )
-        columns = self._context.place_columns(group.starts, group.widths)
-        columns["sentence"] = pa.array(group.sentences)
-        columns["correct"] = pa.ListArray.from_arrays(*group.correct)
-        columns["elsewhere"] = pa.ListArray.from_arrays(*group.elsewhere)
-        # Parquet takes a dictionary array's codes as they are, which saves hashing every string again.
-        for name, strings, codes, ids in zip(
-            self._context.probes, self._strings, group.codes, group.dictionaries, strict=True
-        ):
-            columns[name] = pa.DictionaryArray.from_arrays(masked(codes, codes >= 0), strings.take(ids), safe=False)
+        columns = self._context.example_columns(group, self._strings)
         examples = pa.StructArray.from_arrays([columns[name] for name in self._fields], self._fields)
         return pa.record_batch(
             [
