@@ -15,7 +15,9 @@ def corpus_flags(prefixes):
 
 def _rows(dataset, manifest, part):
     shards = (pq.read_table(pa.BufferReader(storage.read_bytes(url))) for url in shard_urls(dataset, manifest, part))
-    return pa.concat_tables(shards).sort_by("source")  # a stable sort, so rows of one source side keep their order
+    table = pa.concat_tables(shards)
+    # A stable sort, so rows of one candidate set keep their order.
+    return table.sort_by([(name, "ascending") for name in ("source", "hole_labels") if name in table.schema.names])
 
 
 def assert_same_dataset(found, expected):

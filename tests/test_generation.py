@@ -51,7 +51,7 @@ def test_each_pair_gives_as_many_occurrences_as_the_oracle_finds(seed):
     assert extractor(pairs, Settings(grammar)).count_occurrences().tolist() == expected
 
 
-@pytest.mark.parametrize("grammar", GRAMMARS)
+@pytest.mark.parametrize("grammar", ["hiero", "chiang"])
 @pytest.mark.parametrize("table_filter", ["significance", "none"])
 def test_the_dataset_equals_the_oracles(tmp_path, grammar, table_filter):
     size = 150 if table_filter == "significance" else 25

@@ -24,9 +24,12 @@ from rulesel_core.generation.lexicon import Lexicon, Words
 from rulesel_core.generation.rule_filters import RuleFilter
 from rulesel_core.generation.shards import Shard
 from rulesel_core.ghkm.extraction import RULE, Extractor
-from rulesel_core.rules.sentences import Sentences
+from rulesel_core.rules.grammar import Settings
+from rulesel_core.rules.sentences import Sentences, encode, vocabulary_of
+from rulesel_core.rules.spelling import Speller
 
 _MOST_BATCH_BYTES = 48 << 20
+_CACHED_BATCH_BYTES = 1 << 20  # stays in the processor's cache
 
 
 def batch_bytes(job: Job) -> int:
@@ -36,7 +39,7 @@ def batch_bytes(job: Job) -> int:
 
 def extractor_of(job: Job, sentences: Sentences, words: Words, weighted: bool = False) -> Extractor:
     """Only training pairs can be `weighted`: the lexicon knows no other links."""
-    weights = np.ones(len(sentences.target)), np.ones(len(sentences.source))
+    weights = None
     if weighted:
         sources, targets = sentences.linked_tokens()
         weights = (
@@ -55,6 +58,14 @@ def occurrences(
     for batch in extractor_of(job, sentences, lexicon.words).batches(rules.words, RULE, batch_bytes(job)):
         if len(batch):
             yield sentences, batch
+
+
+def every_occurrence(pairs: pa.Table, settings: Settings) -> Iterator[pa.RecordBatch]:
+    """What Moses' `extract-ghkm` finds in pairs of `PAIR_SCHEMA`: no lexicon, no weights and no filter."""
+    vocabulary = vocabulary_of(pairs)
+    sentences = encode(pairs, vocabulary)
+    spellers = [Speller(vocabulary[layer]) for layer in ("source", "target", "target_label")]
+    return Extractor(sentences, settings, spellers).batches(RuleFilter().words, RULE, _CACHED_BATCH_BYTES)
 
 
 def _word_factors(
