@@ -15,6 +15,7 @@ from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.rule_table import Table
 from rulesel_core.generation.shards import Shard
+from rulesel_core.ghkm.extraction import joined
 from rulesel_core.ghkm.negatives import Candidates, Rows
 from rulesel_core.ghkm.occurrences import occurrences
 from rulesel_core.ghkm.shuffling import offsets_of, ranges, received, runs_of_about, scrambled, send, source_half
@@ -33,7 +34,7 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
         split = pc.index_in(batch["source_key"].cast(pa.binary()), split_sources).fill_null(-1).to_numpy()
         part = scrambled(sentences.numbers[rows]) % parts[split]
         sent = {
-            "rule": pc.binary_join_element_wise(batch["source_key"], batch["target_key"], "\t"),
+            "rule": joined([batch["source_key"], batch["target_key"]], b"\t"),
             "part": part.astype(np.int32),
             "sentence": sentences.numbers[rows],
             "place": _packed(places.astype(">i2")),  # so that the bytes sort as the numbers do

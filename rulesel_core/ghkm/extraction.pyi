@@ -18,7 +18,7 @@ class Extractor:
         sentences: Sentences,
         settings: Settings,
         spellers: Sequence[Speller],
-        weights: tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]],
+        weights: tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]] | None = None,
         fingerprint_mask: int = ...,
     ) -> None: ...
     def fingerprints(self, batch_bytes: int) -> Iterator[npt.NDArray[np.uint64]]: ...
@@ -26,6 +26,7 @@ class Extractor:
         self, filter_words: npt.NDArray[np.uint64], wanted: int, batch_bytes: int
     ) -> Iterator[pa.RecordBatch]: ...
 
+def joined(columns: Sequence[pa.Array], separator: bytes, end: bytes = b"") -> pa.Array: ...
 def significant_rules(
     pairs: npt.NDArray[np.int32], source_pairs: npt.NDArray[np.int32], target_pairs: npt.NDArray[np.int32], total: int
 ) -> npt.NDArray[np.bool_]: ...

@@ -2,16 +2,17 @@
 
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
 from rulesel_core.ghkm.composition cimport Composer, Fragment
 from rulesel_core.ghkm.frontier cimport Node
 from rulesel_core.kernels.bloom cimport Bloom, may_hold, view_bloom
 from rulesel_core.kernels.buffers cimport (
-    Buffer, Strings, append, commit, hand_over, put_bytes, put_id, put_short, release, reserve,
+    PADDING, Buffer, Strings, append, commit, hand_over, put_bytes, put_id, put_short, release, reserve,
 )
 from rulesel_core.kernels.hashing cimport mix
-from rulesel_core.rules.keys cimport extend_run, rule_fingerprint, source_hash, target_hash
+from rulesel_core.rules.keys cimport rule_fingerprint, source_hash, target_hash
 from rulesel_core.rules.significance cimport significant
 from rulesel_core.rules.spelling cimport Speller
 
@@ -26,6 +27,21 @@ cpdef enum:  # what of an occurrence a Bloom filter may hold
 cdef enum:
     HOLE = 1 << 30  # beyond every word's id
     SYMBOL_BYTES = 10  # `[X,1000] ` or `999-999 `
+    NUMBERS = 1024  # beyond the most tokens in a sentence
+    STRIDE = 8  # symbols that are numbered at once
+
+
+cdef struct Decimal:
+    char digits[4]
+    int size
+
+cdef Decimal[NUMBERS] DECIMALS
+cdef uint64_t[NUMBERS] POWERS  # of the base of a polynomial hash
+for _number in range(NUMBERS):
+    _digits = b"%-4d" % _number
+    memcpy(DECIMALS[_number].digits, <char*>_digits, 4)
+    DECIMALS[_number].size = len(_digits.rstrip())
+    POWERS[_number] = pow(<object>0x9E3779B97F4A7C15, <object>_number, <object>1 << 64)
 
 
 cdef struct Record:
@@ -42,44 +58,75 @@ _TEXTS = ("source_key", "target_key", "links", "target_shape", "tree_labels")
 
 @cython.final
 cdef class _Text:
-    """The words or labels of the pair in hand, each with a space behind it, so that a run is copied at once."""
+    """The words or labels of the pair in hand, laid out so that a run of them is hashed or copied at once."""
 
     cdef Speller speller
     cdef const int32_t[::1] all_ids
+    cdef const double[::1] all_weights
+    cdef bint escaped, weighted
     cdef const int32_t* ids
-    cdef Buffer text
-    cdef vector[size_t] starts
-    cdef bint escaped
+    cdef int first, count
+    cdef vector[uint64_t] hashes  # of each prefix
+    cdef Buffer text, packed  # each word with a space behind it, and each word's id
+    cdef vector[size_t] starts, packed_starts
 
-    def __init__(self, Speller speller, const int32_t[::1] ids, bint escaped):
-        self.speller, self.all_ids, self.escaped = speller, ids, escaped
+    def __init__(self, Speller speller, const int32_t[::1] ids, bint escaped, weights=None):
+        self.speller, self.all_ids, self.escaped, self.weighted = speller, ids, escaped, weights is not None
+        if self.weighted:
+            self.all_weights = weights
+            if len(weights) != len(ids):
+                raise ValueError("not one weight for each word")
 
     def __dealloc__(self):
         release(&self.text)
+        release(&self.packed)
 
-    cdef int load(self, int first, int count) except -1 nogil:
+    cdef int load(self, int first, int end) except -1 nogil:
         cdef int at
-        self.text.size = 0
-        self.starts.assign(count + 1, 0)
-        for at in range(count):
-            if self.escaped and self.speller.hole_like[self.all_ids[first + at]]:
-                append(&self.text, <char*>b"\\", 1)
-            self.speller.word(&self.text, self.all_ids[first + at])
-            append(&self.text, <char*>b" ", 1)
-            self.starts[at + 1] = self.text.size
+        self.ids, self.first, self.count = &self.all_ids[0] + first, first, end - first
+        self.hashes.assign(self.count + 1, 0)
+        for at in range(self.count):
+            self.hashes[at + 1] = with_symbol(self.hashes[at], self.ids[at])
         return 0
+
+    cdef int spell(self) except -1 nogil:
+        cdef int at
+        self.text.size = self.packed.size = 0
+        self.starts.assign(self.count + 1, 0)
+        self.packed_starts.assign(self.count + 1, 0)
+        for at in range(self.count):
+            if self.escaped and self.speller.hole_like[self.ids[at]]:
+                append(&self.text, <char*>b"\\", 1)
+            self.speller.word(&self.text, self.ids[at])
+            append(&self.text, <char*>b" ", 1)
+            commit(&self.packed, put_id(reserve(&self.packed, 4), self.ids[at]))
+            self.starts[at + 1], self.packed_starts[at + 1] = self.text.size, self.packed.size
+        return 0
+
+    cdef inline uint64_t with_run(self, uint64_t side, int start, int end) noexcept nogil:
+        return (side - self.hashes[start]) * POWERS[end - start] + self.hashes[end]
 
     cdef inline uint8_t* put(self, uint8_t* out, int start, int end) noexcept nogil:
         return put_short(out, self.text.data + self.starts[start], self.starts[end] - self.starts[start])
 
+    cdef inline uint8_t* put_ids(self, uint8_t* out, int start, int end) noexcept nogil:
+        cdef size_t first = self.packed_starts[start]
+        return put_short(out, self.packed.data + first, self.packed_starts[end] - first)
+
+    cdef inline double weighed(self, double weight, int start, int end) noexcept nogil:
+        cdef int at
+        if self.weighted:
+            for at in range(self.first + start, self.first + end):
+                weight *= self.all_weights[at]
+        return weight
+
 
 @cython.final
 cdef class Extractor:
-    """`weights` has, for each target word and for each source word, its factor in the lexical weight of a rule."""
+    """Any `weights` have, for each target word and for each source word, its factor in the lexical weight of a rule."""
 
     cdef Composer composer
     cdef _Text source, target, labels
-    cdef const double[::1] target_weights, source_weights
     cdef bint labelled
     cdef uint64_t fingerprint_mask
     cdef Buffer records, hole_edges
@@ -88,21 +135,17 @@ cdef class Extractor:
 
     # The pair and the fragment in hand
     cdef const Node* nodes
-    cdef int first_source, first_target, first_node
-    cdef vector[int] hole_at  # by source position: the node of the hole that starts there, or -1
     cdef vector[int] number_of  # by node: a hole's rank in the source side, from 1
     cdef vector[int] target_symbol  # by target position: its rank in the target side
-    cdef vector[int] first_link, linked  # the target positions of each source word
+    cdef vector[int] first_link, link_sources, link_targets  # the links of each source word
     cdef vector[int] in_source_order
 
-    def __init__(self, sentences, settings, spellers, weights, uint64_t fingerprint_mask=0xFFFFFFFFFFFFFFFF):
+    def __init__(self, sentences, settings, spellers, weights=None, uint64_t fingerprint_mask=0xFFFFFFFFFFFFFFFF):
         self.composer = Composer(sentences, settings)
-        self.source = _Text(spellers[0], sentences.source, True)
-        self.target = _Text(spellers[1], sentences.target, True)
+        target_weights, source_weights = weights or (None, None)
+        self.source = _Text(spellers[0], sentences.source, True, source_weights)
+        self.target = _Text(spellers[1], sentences.target, True, target_weights)
         self.labels = _Text(spellers[2], sentences.target_label, False)
-        self.target_weights, self.source_weights = weights
-        if (len(self.target_weights), len(self.source_weights)) != (len(sentences.target), len(sentences.source)):
-            raise ValueError("not one weight for each word")
         self.labelled, self.fingerprint_mask = settings.grammar.labelled, fingerprint_mask
 
     def __dealloc__(self):
@@ -132,6 +175,10 @@ cdef class Extractor:
             self.source_keys, self.target_keys, self.links = Strings(), Strings(), Strings()
             self.target_shapes, self.tree_labels = Strings(), Strings()
             self.hole_offsets.assign(1, 0)
+            if batch_bytes <= 1 << 22:  # a small buffer grows by copying
+                for column in (self.source_keys, self.target_keys, self.links, self.target_shapes, self.tree_labels):
+                    reserve(&(<Strings>column).text, batch_bytes // 3)
+                reserve(&self.records, batch_bytes // 2)
             with nogil:
                 while sentence < sentences and self.size() < batch_bytes:
                     self.add_sentence(sentence, &bloom, wanted)
@@ -156,13 +203,14 @@ cdef class Extractor:
     cdef int load(self, Py_ssize_t sentence) except -1 nogil:
         self.composer.compose(sentence)
         self.nodes = self.composer.frontier.nodes.data()
-        self.first_source = self.composer.frontier.source_offsets[sentence]
-        self.first_target = self.composer.frontier.target_offsets[sentence]
-        self.first_node = self.composer.frontier.node_offsets[sentence]
-        self.source.ids = &self.source.all_ids[0] + self.first_source
-        self.target.ids = &self.target.all_ids[0] + self.first_target
-        self.labels.ids = &self.labels.all_ids[0] + self.first_node
-        self.hole_at.assign(self.composer.frontier.source_length, -1)
+        cdef const int32_t* sources = &self.composer.frontier.source_offsets[sentence]
+        cdef const int32_t* targets = &self.composer.frontier.target_offsets[sentence]
+        cdef const int32_t* nodes = &self.composer.frontier.node_offsets[sentence]
+        if max(sources[1] - sources[0], targets[1] - targets[0]) >= NUMBERS:
+            raise ValueError("a sentence is too long")
+        self.source.load(sources[0], sources[1])
+        self.target.load(targets[0], targets[1])
+        self.labels.load(nodes[0], nodes[1])
         self.number_of.resize(self.composer.frontier.nodes.size())
         self.in_source_order.resize(self.composer.frontier.nodes.size())
         return 0
@@ -172,13 +220,15 @@ cdef class Extractor:
         cdef int first = self.composer.frontier.link_offsets[sentence]
         cdef int end = self.composer.frontier.link_offsets[sentence + 1], link
         self.first_link.assign(self.composer.frontier.source_length + 2, 0)
-        self.linked.resize(end - first)
+        self.link_sources.resize(end - first)
+        self.link_targets.resize(end - first)
         for link in range(first, end):
             self.first_link[sources[link] + 2] += 1
         for link in range(self.composer.frontier.source_length):
             self.first_link[link + 2] += self.first_link[link + 1]
         for link in range(first, end):
-            self.linked[self.first_link[sources[link] + 1]] = self.composer.frontier.link_targets[link]
+            self.link_sources[self.first_link[sources[link] + 1]] = sources[link]
+            self.link_targets[self.first_link[sources[link] + 1]] = self.composer.frontier.link_targets[link]
             self.first_link[sources[link] + 1] += 1
         return 0
 
@@ -188,10 +238,10 @@ cdef class Extractor:
         cdef Record record
         self.load(sentence)
         self.load_links(sentence)
-        self.source.load(self.first_source, self.composer.frontier.source_length)
-        self.target.load(self.first_target, self.composer.frontier.target_length)
-        self.labels.load(self.first_node, self.composer.frontier.nodes.size())
-        self.target_symbol.resize(self.composer.frontier.target_length)
+        self.source.spell()
+        self.target.spell()
+        self.labels.spell()
+        self.target_symbol.resize(self.target.count + STRIDE)
         record.row = sentence
         for index in range(self.composer.fragments.size()):
             fragment = &self.composer.fragments[index]
@@ -214,26 +264,24 @@ cdef class Extractor:
         """Half from the source key and half from the target's shape. Also puts the holes in source order."""
         cdef const Node* root = self.nodes + fragment.root
         cdef const int* holes = self.composer.holes.data() + fragment.first_hole
-        cdef uint64_t source = 1, target = self.symbol_of(fragment.root)
-        cdef int index, hole, at = root.start, count = 0
-        for index in range(fragment.holes + 1):
-            while at < (self.nodes[holes[index]].start if index < fragment.holes else root.end):
-                target = extend_run(target, self.target.ids[at])
-                at += 1
-            if index < fragment.holes:
-                hole = holes[index]
-                target, at = extend_run(target, self.symbol_of(hole)), self.nodes[hole].end
-                self.hole_at[self.nodes[hole].source_start] = hole
-        at = root.source_start
-        while at < root.source_end:
-            hole = self.hole_at[at]
-            if hole < 0:
-                source, at = extend_run(source, self.source.ids[at]), at + 1
-            else:
-                self.hole_at[at], self.in_source_order[count], self.number_of[hole] = -1, hole, count + 1
-                source, at = extend_run(source, self.symbol_of(hole)), self.nodes[hole].source_end
-                count += 1
-        return rule_fingerprint(source, target) & self.fingerprint_mask
+        cdef int* ordered = self.in_source_order.data()
+        cdef uint64_t source = 1, target = with_symbol(1, self.symbol_of(fragment.root))
+        cdef int index, rank, hole, at = root.start
+        for index in range(fragment.holes):
+            hole, rank = holes[index], index
+            target = with_symbol(self.target.with_run(target, at, self.nodes[hole].start), self.symbol_of(hole))
+            at = self.nodes[hole].end
+            while rank and self.nodes[ordered[rank - 1]].source_start > self.nodes[hole].source_start:
+                ordered[rank] = ordered[rank - 1]
+                rank -= 1
+            ordered[rank] = hole
+        target, at = self.target.with_run(target, at, root.end), root.source_start
+        for index in range(fragment.holes):
+            hole = ordered[index]
+            source = with_symbol(self.source.with_run(source, at, self.nodes[hole].source_start), self.symbol_of(hole))
+            at, self.number_of[hole] = self.nodes[hole].source_end, index + 1
+        source = self.source.with_run(source, at, root.source_end)
+        return rule_fingerprint(mix(source), mix(target)) & self.fingerprint_mask
 
     cdef inline uint32_t symbol_of(self, int node) noexcept nogil:
         return HOLE + self.labels.ids[node] * self.labelled
@@ -249,15 +297,13 @@ cdef class Extractor:
         for index in range(fragment.holes + 1):
             end = self.nodes[holes[index]].start if index < fragment.holes else root.end
             key = self.target.put(key, at, end)
-            while at < end:
-                shape = put_id(shape, self.target.ids[at])
-                weight *= self.target_weights[self.first_target + at]
-                self.target_symbol[at] = symbol
-                at, symbol = at + 1, symbol + 1
+            shape = self.target.put_ids(shape, at, end)
+            weight = self.target.weighed(weight, at, end)
+            count_up(self.target_symbol.data() + at, end - at + 1, symbol)  # also the hole behind the words
+            symbol += end - at
             if index < fragment.holes:
                 key = put_hole(key, self.number_of[holes[index]])
                 shape = put_id(put_id(shape, 0), self.symbol_of(holes[index]) - HOLE)
-                self.target_symbol[at] = symbol
                 at, symbol = self.nodes[holes[index]].end, symbol + 1
         (key - 1)[0] = c'\t'
         if self.labelled:
@@ -271,7 +317,8 @@ cdef class Extractor:
         cdef const Node* root = self.nodes + fragment.root
         cdef uint8_t* key = reserve(&self.source_keys.text, self.source.text.size + self.labels.text.size
                                     + SYMBOL_BYTES * fragment.holes)
-        cdef uint8_t* first_link = reserve(&self.links.text, SYMBOL_BYTES * (self.linked.size() + fragment.holes))
+        cdef uint8_t* first_link = reserve(&self.links.text,
+                                           SYMBOL_BYTES * (self.link_sources.size() + fragment.holes))
         cdef uint8_t* first_label = reserve(&self.tree_labels.text, self.labels.text.size)
         cdef int32_t* edges = <int32_t*>reserve(&self.hole_edges, 8 * fragment.holes)
         cdef uint8_t* links = first_link
@@ -284,11 +331,11 @@ cdef class Extractor:
                 hole = self.in_source_order[index]
                 end = self.nodes[hole].source_start
             key = self.source.put(key, at, end)
-            while at < end:
-                for link in range(self.first_link[at], self.first_link[at + 1]):
-                    links = put_link(links, symbol, self.target_symbol[self.linked[link]])
-                weight *= self.source_weights[self.first_source + at]
-                at, symbol = at + 1, symbol + 1
+            for link in range(self.first_link[at], self.first_link[end]):
+                links = put_link(links, symbol + self.link_sources[link] - at,
+                                 self.target_symbol[self.link_targets[link]])
+            weight = self.source.weighed(weight, at, end)
+            symbol += end - at
             if index < fragment.holes:
                 key = put_hole(key, index + 1)
                 links = put_link(links, symbol, self.target_symbol[self.nodes[hole].start])
@@ -320,6 +367,40 @@ def significant_rules(const int32_t[::1] pairs, const int32_t[::1] source_pairs,
     return passing.view(bool)
 
 
+def joined(columns, bytes separator, bytes end=b""):
+    """Each row's strings as one. For short strings this is several times as fast as Arrow's function."""
+    cdef vector[const int32_t*] offsets
+    cdef vector[const uint8_t*] texts, text_ends
+    cdef Py_ssize_t rows = len(columns[0]), row, end_size = len(end)
+    cdef size_t column, size, total = rows * (len(columns) + end_size)
+    cdef const char* ending = end
+    cdef char between = ord(separator)
+    cdef const uint8_t* text
+    cdef Strings result = Strings()
+    for strings in columns:
+        if strings.type != pa.string() or strings.null_count or len(strings) != rows or end_size > 1:
+            raise ValueError("not columns of strings of one length, or an end of several bytes")
+        _, starts, data = strings.buffers()
+        offsets.push_back(<const int32_t*><size_t>starts.address + <Py_ssize_t>strings.offset)
+        texts.push_back(<const uint8_t*><size_t>data.address)
+        text_ends.push_back(texts.back() + <size_t>data.size)
+        total += offsets.back()[rows] - offsets.back()[0] if rows else 0
+    cdef uint8_t* out = reserve(&result.text, total)
+    with nogil:
+        result.offsets.reserve(rows + 1)
+        for row in range(rows):
+            for column in range(offsets.size()):
+                text, size = texts[column] + offsets[column][row], offsets[column][row + 1] - offsets[column][row]
+                # Arrow's buffers are not padded as ours are.
+                out = put_short(out, text, size) if text_ends[column] - text >= PADDING else put_bytes(out, text, size)
+                out[0] = between
+                out += 1
+            (out - 1)[0] = ending[0]
+            out += end_size - 1
+            finish(result, out)
+    return result.finish()
+
+
 cdef object as_arrow(numbers):
     return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, pa.py_buffer(numbers)])
 
@@ -329,17 +410,31 @@ cdef inline int finish(Strings strings, const uint8_t* end) except -1 nogil:
     return strings.end_string()
 
 
-cdef inline uint8_t* put_decimal(uint8_t* out, unsigned int number, char behind) noexcept nogil:
-    cdef int digits = 1 + (number >= 10) + (number >= 100) + (number >= 1000), at
-    for at in range(digits - 1, -1, -1):
-        out[at] = c'0' + number % 10
-        number //= 10
-    out[digits] = behind
-    return out + digits + 1
+cdef inline uint64_t with_symbol(uint64_t side, uint32_t symbol) noexcept nogil:
+    return side * POWERS[1] + mix(symbol)
+
+
+cdef inline void count_up(int* out, int count, int first) noexcept nogil:
+    """It may write up to `STRIDE` - 1 more, which spares most runs a branch."""
+    cdef int done = 0, step
+    while done < count:
+        for step in range(STRIDE):
+            out[done + step] = first + done + step
+        done += STRIDE
+
+
+cdef inline uint8_t* put_decimal(uint8_t* out, int number, char behind) noexcept nogil:
+    memcpy(out, DECIMALS[number].digits, 4)
+    out += DECIMALS[number].size
+    out[0] = behind
+    return out + 1
 
 
 cdef inline uint8_t* put_hole(uint8_t* out, int number) noexcept nogil:
-    return put_bytes(put_decimal(put_bytes(out, <char*>b"[X,", 3), number, c']'), <char*>b" ", 1)
+    memcpy(out, b"[X,", 3)
+    out = put_decimal(out + 3, number, c']')
+    out[0] = c' '
+    return out + 1
 
 
 cdef inline uint8_t* put_link(uint8_t* out, int source, int target) noexcept nogil:

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW
+from rulesel_core.ghkm.extraction import joined
 from rulesel_core.ghkm.rule_table import sides_and_labels
 from rulesel_core.ghkm.shuffling import firsts, grouped, offsets_of, ranges, run_starts, scrambled, source_half
 from rulesel_core.scoring.candidates import candidates_of
@@ -14,7 +15,7 @@ class Candidates:
     """The candidate sets of one bucket, from the rules that `score_rules` sent."""
 
     def __init__(self, rules: pa.RecordBatch, labelled: bool) -> None:
-        self.keys = pc.binary_join_element_wise(rules["source_key"], rules["target_key"], "\t")
+        self.keys = joined([rules["source_key"], rules["target_key"]], b"\t")
         self.set_of_rule = grouped(rules["source_key"])
         self.firsts, self.sizes = firsts(self.set_of_rule), np.bincount(self.set_of_rule)
         self.hashes = source_half(rules)[self.firsts]
