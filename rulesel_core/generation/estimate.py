@@ -40,9 +40,10 @@ def estimate(sample: pa.Table, pairs: int, settings: Settings, annotations: Coll
     rates = (_GHKM_RATES if isinstance(settings.grammar, GhkmGrammar) else _RATES)[settings.table_filter]
     examples = occurrences * rates.examples
     annotated = examples * sum(_ANNOTATION_BYTES[annotation] for annotation in annotations)
+    further = 0.5 * len(settings.label_vectors)  # the table is counted and written once more
     return Estimate(
         examples=round(examples),
-        scratch_bytes=round(occurrences * rates.scratch_bytes + annotated),
-        dataset_bytes=round(occurrences * rates.dataset_bytes + annotated / 2),
-        core_seconds=occurrences * rates.core_seconds,
+        scratch_bytes=round(occurrences * rates.scratch_bytes * (1 + further) + annotated),
+        dataset_bytes=round(occurrences * rates.dataset_bytes * (1 + further / 2) + annotated / 2),
+        core_seconds=occurrences * rates.core_seconds * (1 + further),
     )
