@@ -21,7 +21,7 @@ from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.scorer import Scoring
 from rulesel_core.scoring.sentences import from_strings
 
-UNPRUNED = {"pop_limit": 10_000_000, "beam": 1e9, "table_limit": 10_000_000}
+UNPRUNED = {"pop_limit": 10_000_000, "beam": 1e9, "table_limit": 10_000_000, "place_limit": 10_000_000}
 MOST_DERIVATIONS = 100_000
 SCORES = ("p_source_given_target", "lex_source_given_target", "p_target_given_source", "lex_target_given_source")
 

@@ -191,6 +191,18 @@ def test_each_limit_prunes_the_worst(limits, expected, language_models, tmp_path
     assert translate(new_system(dataset, language_models[0], search=Search(**limits)), ["a"], 5).texts == expected
 
 
+@pytest.mark.parametrize("limit", [1, 2, 3, 5])
+def test_the_place_limit_keeps_the_places_with_the_best_derivations(limit, language_models, tmp_path):
+    # Six places cover `a a a a a a a`. Each goes with one split into long rules, whose probability sets its rank.
+    long = [rule(" ".join("a" * size), f"t{size}", 1e-3 ** abs(size - 4)) for size in range(1, 7)]
+    rules = [*long, rule("b [X,1] [X,2] b", "[X,1] [X,2]"), rule("b", "b", 1e-40)]
+    system = new_system(write_table(tmp_path, rules), language_models[0], search=Search(place_limit=limit))
+    lists = translate(system, ["b a a a a a a a b"], 20)
+    found = {text for text in lists.texts if "b" not in text}
+    assert len(found) == limit
+    assert found <= set(["t3 t4", "t4 t3", "t2 t5", "t5 t2", "t1 t6", "t6 t1"][: limit + limit % 2])
+
+
 def test_a_label_must_fit_its_hole(language_models, tmp_path):
     rules = [
         rule("a", "u", 0.9, hole_labels="", label="VP"),
@@ -228,7 +240,6 @@ def test_results_do_not_depend_on_threads_neighbours_or_memory(language_models, 
 
 def test_pieces_are_cut_at_punctuation_and_joined(language_models, tmp_path, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_WORDS", 4)
-    monkeypatch.setattr(decoding, "_SENTENCES_A_TASK", 2)
     rules = [rule("a", "u", 0.6), rule("a", "v", 0.3), rule("b", "w"), rule(".", "u")]
     system = new_system(write_table(tmp_path, rules), language_models[1])
     sentences = ["b", "a b . a a b", "", "a"]

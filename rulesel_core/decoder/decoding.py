@@ -31,7 +31,7 @@ T = TypeVar("T")
 _Part = dict[str, np.ndarray]  # the arrays of an `NBest`
 
 LONGEST_LIST = 100_000
-_RUN_WORDS = 1500
+_RUN_WORDS = 1000
 _RUN_CANDIDATES = 4_000_000  # that the features are asked about at once
 _SENTENCES_A_TASK = 16
 
@@ -207,9 +207,10 @@ class Prepared:
             names, scores = run.objective.names, rule_scores(run.rule_values)
             vector = np.array([weights.get(name, 0.0) for name in names], np.float64)
             columns = np.array([decoder.columns[name] for name in names], np.int32)
-            for first in range(0, run.sentences, _SENTENCES_A_TASK):
+            step = max(min(_SENTENCES_A_TASK, len(self) // (8 * decoder.workers)), 1)
+            for first in range(0, run.sentences, step):
                 chart = Chart(run.objective, vector, scores, search.pop_limit, search.beam, n > 1)
-                last = min(first + _SENTENCES_A_TASK, run.sentences)
+                last = min(first + step, run.sentences)
                 yield functools.partial(best_derivations, chart, first, last, n, columns, len(decoder.dense_names))
 
         parts, pieces, sentences = [], 0, 0

@@ -15,6 +15,7 @@ class RuleIndex:
         max_span: int,
         min_hole: int,
     ) -> None: ...
+    def limit_places(self, rule_scores: np.ndarray, unknown_score: float, limit: int) -> None: ...
 
 class Parse:
     applications: int

@@ -1,11 +1,16 @@
 """CKY+ without a dot chart (Sennrich 2014): every place at which a rule can apply, whatever the weights.
 
-A place is kept only if rules can fill each of its holes with the label that it asks for.
+A place is kept only if rules can fill each of its holes with the label that it asks for. Rules with several holes
+and few words apply at thousands of places in one span, so a limit can keep those whose derivations promise most.
 """
 
 import numpy as np
 
+cimport cython
 from cython.operator cimport dereference
+from libc.math cimport INFINITY
+from libcpp cimport bool
+from libcpp.algorithm cimport nth_element, sort
 
 
 cdef vector[int32_t] copied(const int32_t[::1] numbers, int64_t lowest, int64_t beyond):
@@ -21,6 +26,12 @@ cdef vector[int32_t] copied_offsets(const int32_t[::1] offsets, Py_ssize_t count
     if count < 0 or offsets.shape[0] != count + 1 or np.any(np.diff(offsets) < 0):
         raise ValueError("offsets out of order")
     return copied(offsets, 0, size + 1)
+
+
+cdef inline bool is_better(const Match& one, const Match& other) noexcept nogil:
+    if one.score != other.score:
+        return one.score > other.score
+    return one.side < other.side or (one.side == other.side and one.holes < other.holes)
 
 
 cdef class RuleIndex:
@@ -42,6 +53,9 @@ cdef class RuleIndex:
         self.symbol_offsets = copied_offsets(symbol_offsets, len(labels), len(symbols))
         self.symbols = copied(symbols, -(1 << 31), word_count)
         self.unknown_labels = copied(unknown_labels, 0, label_count)
+        self.rule_scores.resize(self.labels.size())
+        self.side_scores.resize(offsets.size() - 1)
+        self.place_limit = 1 << 30
         self.new_prefix(-1)
         self.hole_offsets.push_back(0)
         for side in range(offsets.size() - 1):
@@ -60,6 +74,19 @@ cdef class RuleIndex:
             if self.rule_offsets[side] < self.rule_offsets[side + 1] and (holes != 1 or offsets[side + 1] - offsets[side] > 1):
                 self.prefixes[prefix].side = side
                 self.most_holes = max(self.most_holes, holes)
+
+    def limit_places(self, const double[::1] rule_scores not None, float unknown_score, int limit):
+        """Later parses keep the `limit` best places of each span, by the sum of the rules' scores."""
+        cdef size_t side
+        cdef int32_t rule
+        if <size_t>rule_scores.shape[0] != self.labels.size() or limit < 1 or not np.isfinite(rule_scores).all():
+            raise ValueError("a limit or a score is out of range")
+        self.unknown_score, self.place_limit = unknown_score, limit
+        for side in range(self.side_scores.size()):
+            self.side_scores[side] = -INFINITY
+            for rule in range(self.rule_offsets[side], self.rule_offsets[side + 1]):
+                self.rule_scores[rule] = rule_scores[rule]
+                self.side_scores[side] = max(self.side_scores[side], self.rule_scores[rule])
 
     cdef int32_t new_prefix(self, int32_t label) except -1:
         self.prefixes.push_back(Prefix(-1, label, 0, 0, False))
@@ -83,6 +110,7 @@ cdef class RuleIndex:
         return hole
 
 
+@cython.final
 cdef class Parse:
     """The places in some sentences, whose words lie between `starts`."""
 
@@ -99,75 +127,108 @@ cdef class Parse:
                 self.parse_sentence(sentence)
             self.number_places()
             self.found.clear()
-            self.has_label.clear()
-            self.has_label.shrink_to_fit()
+            self.kept.clear()
+            self.best.clear()
+            self.best.shrink_to_fit()
+            self.found_bounds.clear()
+            self.found_bounds.shrink_to_fit()
             self.places.shrink_to_fit()
             self.bounds.shrink_to_fit()
 
-    cdef int match(self, int32_t prefix, int position) except -1 nogil:
-        """Go on from a prefix that covers the words from `start` to `position`."""
+    cdef int match(self, int32_t prefix, int position, float score) except -1 nogil:
+        """Go on from a prefix that covers the words from `start` to `position`, and whose holes have this score."""
         cdef const Prefix* matched = &self.index.prefixes[prefix]
-        cdef size_t cell = cell_of(self.start, position, self.index.max_span)
-        cdef int32_t rule, end
-        if matched.side >= 0:
-            if self.bounds.size() >> 30:
-                raise MemoryError()
-            self.found[cell].push_back(Place(0, matched.side, 0, self.bounds.size()))
-            self.bounds.insert(self.bounds.end(), self.path.begin(), self.path.end())
-            self.is_filled[cell] = True
-            for rule in range(self.index.rule_offsets[matched.side], self.index.rule_offsets[matched.side + 1]):
-                self.has_label[cell * self.index.label_count + self.index.labels[rule]] = True
+        cdef int end, width = position - self.start
+        if matched.side >= 0 and score + self.index.side_scores[matched.side] >= self.thresholds[width]:
+            self.add_match(matched.side, width, score)
         if position < self.limit and matched.takes_words:
-            self.match_word(prefix, position)
+            self.match_word(prefix, position, score)
         if matched.first_hole:
             for end in range(position + 1, self.limit + 1):
-                self.match_hole(prefix, position, end)
+                self.match_hole(prefix, position, end, score)
         return 0
 
-    cdef int match_word(self, int32_t prefix, int position) except -1 nogil:
+    cdef int match_word(self, int32_t prefix, int position, float score) except -1 nogil:
         cdef unordered_map[uint64_t, int32_t].iterator longer
         longer = self.index.after_word.find(<uint64_t>prefix << 32 | self.sentence[position])
         if longer != self.index.after_word.end():
-            self.match(dereference(longer).second, position + 1)
+            self.match(dereference(longer).second, position + 1, score)
         return 0
 
-    cdef int match_hole(self, int32_t prefix, int position, int end) except -1 nogil:
+    cdef int match_hole(self, int32_t prefix, int position, int end, float score) except -1 nogil:
         cdef size_t cell = cell_of(position, end, self.index.max_span)
         cdef int32_t hole = self.index.prefixes[prefix].first_hole
+        cdef float inner
         if end - position < self.index.min_hole or not self.is_filled[cell]:
             return 0
         self.path.push_back(position)
         self.path.push_back(end)
         while hole:
-            if self.has_label[cell * self.index.label_count + self.index.prefixes[hole].label]:
-                self.match(hole, end)
+            inner = self.best[cell * self.index.label_count + self.index.prefixes[hole].label]
+            if inner > -INFINITY:
+                self.match(hole, end, score + inner)
             hole = self.index.prefixes[hole].next_hole
         self.path.resize(self.path.size() - 2)
+        return 0
+
+    cdef int add_match(self, int32_t side, int width, float holes_score) except -1 nogil:
+        cdef vector[Match]* found = &self.found[width]
+        cdef size_t limit = self.index.place_limit
+        if self.found_bounds.size() >> 30:
+            raise MemoryError()
+        found.push_back(Match(holes_score + self.index.side_scores[side], holes_score, side, self.found_bounds.size()))
+        self.found_bounds.insert(self.found_bounds.end(), self.path.begin(), self.path.end())
+        if found.size() == 2 * limit:
+            nth_element(found.begin(), found.begin() + limit - 1, found.end(), is_better)
+            found.resize(limit)
+            self.thresholds[width] = found.back().score
+        return 0
+
+    cdef int close_cell(self, int end) except -1 nogil:
+        cdef vector[Match]* found = &self.found[end - self.start]
+        cdef size_t cell = cell_of(self.start, end, self.index.max_span), at
+        cdef float* best = &self.best[cell * self.index.label_count]
+        cdef int32_t label, rule, side, bound
+        sort(found.begin(), found.end(), is_better)
+        for at in range(min(found.size(), self.index.place_limit)):
+            if self.bounds.size() >> 30:
+                raise MemoryError()
+            side = found.data()[at].side
+            self.kept[cell].push_back(Place(0, side, 0, self.bounds.size()))
+            for bound in range(2 * (self.index.hole_offsets[side + 1] - self.index.hole_offsets[side])):
+                self.bounds.push_back(self.found_bounds[found.data()[at].holes + bound])
+            for rule in range(self.index.rule_offsets[side], self.index.rule_offsets[side + 1]):
+                label = self.index.labels[rule]
+                best[label] = max(best[label], found.data()[at].holes_score + self.index.rule_scores[rule])
+        if found.empty() and end - self.start == 1:
+            for label in self.index.unknown_labels:
+                best[label] = self.index.unknown_score
+        self.is_filled[cell] = not found.empty() or end - self.start == 1
+        found.clear()
         return 0
 
     cdef int parse_sentence(self, int sentence) except -1 nogil:
         cdef int length = self.starts[sentence + 1] - self.starts[sentence], span = self.index.max_span, start, end
         cdef size_t cell, cells = <size_t>length * span
-        cdef int32_t label
         self.sentence = self.words.data() + self.starts[sentence]
-        self.has_label.assign(cells * self.index.label_count, False)
+        self.best.assign(cells * self.index.label_count, -INFINITY)
         self.is_filled.assign(cells, False)
-        self.found.resize(max(cells, self.found.size()))
+        self.found.resize(span + 1)
+        self.kept.resize(max(cells, self.kept.size()))
         # From right to left and from narrow to wide, so that a cell is complete before it serves as a hole.
         for start in range(length - 1, -1, -1):
             self.start, self.limit = start, min(length, start + span)
-            self.match_word(0, start)
-            cell = cell_of(start, start + 1, span)
-            if not self.is_filled[cell]:
-                self.is_filled[cell] = True
-                for label in self.index.unknown_labels:
-                    self.has_label[cell * self.index.label_count + label] = True
-            for end in range(start + 1, self.limit):
-                self.match_hole(0, start, end)
+            self.thresholds.assign(span + 1, -INFINITY)
+            self.found_bounds.clear()
+            self.match_word(0, start, 0)
+            for end in range(start + 1, self.limit + 1):
+                self.close_cell(end)
+                if end < self.limit:
+                    self.match_hole(0, start, end, 0)
         for cell in range(cells):
-            self.places.insert(self.places.end(), self.found[cell].begin(), self.found[cell].end())
+            self.places.insert(self.places.end(), self.kept[cell].begin(), self.kept[cell].end())
             self.first_place.push_back(self.places.size())
-            self.found[cell].clear()
+            self.kept[cell].clear()
         return 0
 
     cdef int number_places(self) except -1 nogil:

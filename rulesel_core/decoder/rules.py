@@ -96,7 +96,7 @@ class Rules:
         self.words = list(words)
         self.model_words = model.ids(self.words)
 
-        # The limit goes by the default weights, so that tuning and translation see the same rules.
+        # The limits go by the default weights, so that tuning and translation see the same rules.
         estimated = estimates(model.queries, self.model_words, offsets, symbols)
         scores = estimated * np.float64(standard.WEIGHTS["language_model"] * math.log(10))
         for name, values in standard.rule_values(self.all, offsets, symbols):
@@ -108,6 +108,7 @@ class Rules:
         offsets, positions = positions_in(offsets, self.row_in_all)
         self.symbol_offsets, self.symbols = offsets.astype(np.int32), symbols[positions]
         self.index = self._index(*sources)
+        self.index.limit_places(scores[self.row_in_all], standard.WEIGHTS["unknown_words"], search.place_limit)
 
     def _index(self, source_offsets: np.ndarray, sources: np.ndarray) -> RuleIndex:
         names = Numbering()

@@ -16,6 +16,7 @@ class Search:
     pop_limit: int = _limit(200, 1, 10_000_000, "most hypotheses tried for one span")
     beam: float = _limit(1000.0, 0.0, 1e9, "most that a hypothesis may score below the best of its span")
     table_limit: int = _limit(20, 1, 10_000_000, "most rules kept for one source side")
+    place_limit: int = _limit(50, 1, 10_000_000, "most places (a source side and its holes) kept for one span")
     max_span: int | None = _limit(None, 1, SPAN_LIMIT, "most words under a rule (default: as in the dataset)")
 
     def __post_init__(self) -> None:
