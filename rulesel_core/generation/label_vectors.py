@@ -149,9 +149,12 @@ def _count_ghkm(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Itera
         trees = found["tree_labels"].dictionary_encode()
         left_first = pc.replace_substring_regex(trees.dictionary, r"^(.*) ([^ ]*)$", r"\2 \1")
         counter = VectorCounter(_source_trees(job, pairs), None)
+        rows, starts, ends = (found[name].to_numpy().astype(np.int32) for name in ("row", "span_start", "span_end"))
         counter.add_listed(
             rules,
-            *(found[name].to_numpy().astype(np.int32) for name in ("row", "span_start", "span_end")),
+            rows,
+            starts,
+            ends,
             found["holes"].offsets.to_numpy(),
             found["holes"].values.to_numpy(),
             trees.indices.to_numpy() + np.int32(1) if "target" in job.settings.label_vectors else None,
