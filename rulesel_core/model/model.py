@@ -103,11 +103,12 @@ class Model:
         for template in self.system.at_level("context"):
             if template.name not in columns:
                 missing = [
-                    need for need in (template.needs, template.extra) if need and need not in manifest.annotations
+                    need for need in (template.needs, template.extra) if need not in (None, *manifest.annotations)
                 ]
-                lacking = "{} ({})".format(*describe_need(missing[0])) if missing else "as many holes"
+                what, how = describe_need(str(missing[0])) if missing else ("as many holes", "a higher --max-holes")
                 raise UsageError(
-                    f"The model reads {template.name}, and {dataset} was generated without {lacking}. {remedy}"
+                    f"The model reads {template.name}, and {dataset} was generated without {what}. "
+                    f"{remedy} Or generate it again with {how}."
                 )
 
 
