@@ -91,7 +91,6 @@ def check_same_rules(ours: Path, theirs: Path, first_lines: int) -> int:
 def compare(arguments: argparse.Namespace, folder: Path) -> None:
     # Not at the top, where the timed process would load it too.
     from measuring import (
-        MEASUREMENT_HEADINGS,
         copy_corpus,
         describe_machine,
         measure,
@@ -128,7 +127,8 @@ def compare(arguments: argparse.Namespace, folder: Path) -> None:
     lines = check_same_rules(ours, moses, sum(map(len, every_occurrence(first, Settings(GhkmGrammar())))))
 
     print(f"{pairs:,} pairs, {lines:,} occurrences; one core of {describe_machine()}\n")
-    print_table(["Program", *MEASUREMENT_HEADINGS], [[name, *run.cells()] for name, run in rows.items()])
+    cells = [[name, *run.cells()[:2], run.cells()[3]] for name, run in rows.items()]
+    print_table(["Program", "Wall time", "CPU time", "Peak disk"], cells)
     slow, fast = list(rows.values())[:2]
     print(
         f"Extraction is {slow.seconds / fast.seconds:.1f} times as fast, "

@@ -14,12 +14,17 @@ import pytest
 from generating import TINY, generate_from, rows_of
 from ghkm_oracle import TreePair, random_tree_pairs
 from plain_corpus import as_batch, format_tree, parse_links, parse_tree, write_corpus
+from test_consumers import documented
 
 import rulesel
 from pipelines.cli import main
+from pipelines.runner import Runner
 from rulesel_core.corpus.reader import PairReader, find_corpus
+from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.diversity import rule_diversity
 from rulesel_core.dataset.manifest import read_manifest
+from rulesel_core.dataset.schema import RULE_SCHEMA, split_schema
+from rulesel_core.errors import UsageError
 from rulesel_core.generation import rule_table
 from rulesel_core.ghkm.composition import UNUSABLE_TREE, Composer
 from rulesel_core.ghkm.occurrences import every_occurrence
@@ -148,19 +153,32 @@ def test_the_dataset_equals_the_oracles(tmp_path, settings, size, options):
     assert settings.grammar.max_scope == 3 or any("[X,5]" in source for source, _ in sets)
 
 
-def test_rows_do_not_depend_on_workers_memory_or_colliding_fingerprints(tmp_path, monkeypatch):
+SPREAD = dataclasses.replace(TINY, fingerprints_per_bucket=9000, rules_per_bucket=1000, occurrences_per_bucket=20_000)
+
+
+def test_an_interrupted_run_in_little_memory_ends_with_the_same_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(rule_table, "OCCURRENCES_PER_PART", 20)
     splits, settings = {"train": random_tree_pairs(3, 150, longest=4)}, Settings(GhkmGrammar())
-    tight = dataclasses.replace(
-        TINY, fingerprints_per_bucket=9000, rules_per_bucket=1000, occurrences_per_bucket=20_000
-    )
     roomy = generate_ghkm(tmp_path / "roomy", splits, settings, workers=1)
-    spread = generate_ghkm(tmp_path / "tight", splits, settings, workers=3, budget=tight)
-    assert len(read_manifest(spread).shards["train"]) > len(read_manifest(roomy).shards["train"])
+
+    def fail(*arguments):
+        raise UsageError("The disk is full.")
+
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match="full"):
+        patch.setattr("rulesel_core.ghkm.examples.write_row_groups", fail)
+        generate_ghkm(tmp_path / "tight", splits, settings, workers=3, budget=SPREAD)
+    monkeypatch.setattr("rulesel_core.ghkm.rule_table.extractor_of", fail)  # the table is not made again
+    tight = generate_ghkm(tmp_path / "tight", splits, settings, workers=3, budget=SPREAD)
+    assert len(read_manifest(tight).shards["train"]) > len(read_manifest(roomy).shards["train"])
     for part in ("rules", "train"):
-        assert Counter(map(repr, rows_of(spread, part))) == Counter(map(repr, rows_of(roomy, part)))
-    colliding = dataclasses.replace(tight, fingerprint_mask=0xC0000000_C0000000)
-    assert_equals_oracle(generate_ghkm(tmp_path / "colliding", splits, settings, budget=colliding), splits)
+        assert Counter(map(repr, rows_of(tight, part))) == Counter(map(repr, rows_of(roomy, part)))
+
+
+def test_a_clusters_shuffle_and_colliding_fingerprints_change_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(Runner, "is_local", False)
+    monkeypatch.setattr(rule_table, "OCCURRENCES_PER_PART", 20)
+    splits, budget = {"train": random_tree_pairs(6, 100, longest=4)}, dataclasses.replace(SPREAD, fingerprint_mask=0)
+    assert assert_equals_oracle(generate_ghkm(tmp_path, splits, Settings(GhkmGrammar()), budget=budget), splits)
 
 
 def cells(sentence, nouns):
@@ -181,7 +199,7 @@ SIDE = "[X,1] caractéristiques [X,2]"
 
 @pytest.fixture(scope="module")
 def paper(tmp_path_factory):
-    """Figure 1, its first pair twice, and two pairs that give r5 and r6. `des` is left out, which attaches higher."""
+    """Figure 1, its first pair twice, and two pairs that give r5 and r6."""
     folder = tmp_path_factory.mktemp("paper")
     robots = "(S (NP (DT These) (NNS robots)) (VP (VBP have) (NP (JJ similar) (JJ characteristic) (NNS behaviours))))"
     pairs = [
@@ -263,6 +281,13 @@ def test_stats_count_the_competing_rules_by_holes(paper, capsys):
     assert json.loads(capsys.readouterr().out)["diversity"] == expected
     assert main(["stats", paper[0]]) == 0
     assert "Rule diversity" in capsys.readouterr().out
+
+
+def test_the_docs_describe_every_further_column(paper):
+    manifest, page = read_manifest(paper[0]), (Path(__file__).parents[1] / "docs/dataset.md").read_text("utf-8")
+    further = {*leaf_columns(manifest.schema), *leaf_columns(manifest.rule_schema)}
+    further -= {*leaf_columns(split_schema(manifest.annotations, 4)), *leaf_columns(RULE_SCHEMA)}
+    assert set(documented(page, "Columns of string-to-tree rules")) == further
 
 
 def test_inspect_and_report_keep_the_candidate_sets_apart(paper, tmp_path, capsys):
