@@ -74,7 +74,7 @@ def count_rules(job: Job, shard: Shard, lexicon: Lexicon, repeated: RuleFilter) 
             batch.select([*_RULE, "target_shape"]), parts & RULE, rows, rule, grouped(rule, batch["links"])
         )
         yield send("rule_counts", variants, target_half(variants) % buckets, buckets)
-        passed += np.count_nonzero(parts & RULE)
+        passed += int(np.count_nonzero(parts & RULE))
     yield Count(shard.name, {"occurrences": lexicon.shard_occurrences[shard.name], "passed": passed})
 
 
@@ -180,7 +180,7 @@ def _most_probable(rules: pa.RecordBatch, top: int | None) -> pa.RecordBatch:
 
 def sides_and_labels(rules: pa.RecordBatch) -> dict[str, pa.Array]:
     """The columns that the two keys hold."""
-    columns = {}
+    columns: dict[str, pa.Array] = {}
     for key, names in (("source_key", ("source", "hole_labels")), ("target_key", ("target", "label"))):
         halves = pc.split_pattern(rules[key], "\t")
         columns |= {name: pc.list_element(halves, half) for half, name in enumerate(names)}

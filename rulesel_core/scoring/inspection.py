@@ -51,9 +51,10 @@ def shown_target(rule: Mapping[str, Any], hole_labels: str | None = None) -> str
 
 def hole_places(example: Mapping[str, Any]) -> list[tuple[int, int]]:
     """The start and length of each hole."""
-    columns = [(example.get(f"hole{n}_start"), example.get(f"hole{n}_length")) for n in range(1, HOLE_LIMIT + 1)]
+    numbers = [n for n in range(1, HOLE_LIMIT + 1) if example.get(f"hole{n}_start") is not None]
+    columns = [(example[f"hole{n}_start"], example[f"hole{n}_length"]) for n in numbers]
     later = [hole.split(":") for hole in (example.get("later_holes") or "").split()]
-    return [(int(start), int(length)) for start, length in (*columns, *later) if start is not None]
+    return [(int(start), int(length)) for start, length in (*columns, *later)]
 
 
 def hole_words(example: Mapping[str, Any], hole: int) -> str:
