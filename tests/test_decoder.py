@@ -224,7 +224,7 @@ def test_no_rule_matches(grammar, language_models, tmp_path):
 
 
 def test_results_do_not_depend_on_threads_neighbours_or_memory(language_models, tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "_RUN_WORDS", 100)
+    monkeypatch.setattr(decoding, "_RUN_SPANS", 1000)
     chance = random.Random(1)
     dataset = write_table(tmp_path, random_rules(chance, False))
     system = new_system(dataset, language_models[2], search=Search(pop_limit=5))

@@ -198,3 +198,14 @@ def test_a_system_finds_the_parts_that_moved_with_it(translate, systems, sample_
     write_system(str(tmp_path / "before" / "system"), system)
     (tmp_path / "before").rename(tmp_path / "after")
     assert translate(SENTENCE, system=tmp_path / "after" / "system")[1] == [TRANSLATION]
+
+
+def test_raw_text_is_spelled_and_annotated_like_the_corpus():
+    pytest.importorskip("sacremoses", reason='needs `pip install ".[prepare]"`')
+    pytest.importorskip("fr_core_news_sm", reason="needs the spaCy pipeline fr_core_news_sm")
+    text = Text(lowercase=True, escaped=True, spacy="fr_core_news_sm")
+    (sentences,) = text.read_raw([b"", "L’enfant dort.".encode()], "fr", ["factors", "trees"])
+    assert sentences.pairs["source"].to_pylist() == [[], ["l&apos;", "enfant", "dort", "."]]
+    assert sentences.pairs["pos"][1].as_py()[:2] == ["DET", "NOUN"]
+    assert not sentences.lacking(["factors", "trees"])
+    assert text.detokenise("the child &apos;s asleep .", "en") == "the child's asleep."

@@ -25,13 +25,14 @@ from rulesel_core.decoder.system import System, check_weights, default_weights
 from rulesel_core.errors import UsageError
 from rulesel_core.language_model import LanguageModel
 from rulesel_core.machine import physical_memory, usable_cores
+from rulesel_core.progress import say
 from rulesel_core.scoring.sentences import Input
 
 T = TypeVar("T")
 _Part = dict[str, np.ndarray]  # the arrays of an `NBest`
 
 LONGEST_LIST = 100_000
-_RUN_WORDS = 1000
+_RUN_SPANS = 10_000
 _RUN_CANDIDATES = 4_000_000  # that the features are asked about at once
 _SENTENCES_A_TASK = 16
 
@@ -74,6 +75,8 @@ class Decoder:
     def __init__(self, system: System, workers: int | None = None) -> None:
         self.system, self.workers = system, workers or usable_cores()
         self.table, self._features = system.parts()
+        if getattr(self.table.manifest.settings.grammar, "allow_unary", False):
+            say("Warning: the decoder never applies a rule whose source side is one hole, and this table has some.")
         self.default_weights = default_weights(self._features)
         self.dense_names = tuple(self.default_weights)
         check_weights(system.weights, self.dense_names)
@@ -93,7 +96,8 @@ class Decoder:
             pieces.append(np.diff(first_pieces))
             rules = Rules(self.table, pairs, columns, self.language_model, self.system.search, words, self.workers)
             values = self._rule_values(rules)
-            before = np.cumsum(pc.list_value_length(pairs["source"]).fill_null(0).to_numpy()) // _RUN_WORDS
+            lengths = pc.list_value_length(pairs["source"]).fill_null(0).to_numpy()
+            before = np.cumsum(lengths) * rules.grammar.max_span // _RUN_SPANS
             for start, end in itertools.pairwise([0, *(np.flatnonzero(np.diff(before)) + 1).tolist(), len(pairs)]):
                 runs.append(functools.partial(self._runs, rules, values, pairs.slice(start, end - start)))
         memory = physical_memory() // 4 if memory is None else memory
@@ -226,5 +230,7 @@ class Prepared:
                 if self._first_pieces[sentences] == pieces:
                     yield parts
                     parts = []
+        except MemoryError:
+            raise UsageError("The search ran out of memory. Lower --pop-limit, --place-limit or --n-best.") from None
         finally:
             pool.shutdown(cancel_futures=True)

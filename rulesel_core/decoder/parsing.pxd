@@ -11,7 +11,8 @@ cdef struct Prefix:  # of source sides: a node of the trie
     int32_t side  # that ends here, or -1
     int32_t label  # of the hole that leads here
     int32_t first_hole, next_hole  # the list of the prefixes that are one hole longer
-    bint takes_words
+    # By `word_bit`: the words that can come next, and those that can come next after any number of holes.
+    uint64_t words, later_words
 
 
 cdef struct Place:
@@ -53,15 +54,17 @@ cdef class Parse:
     # While one sentence is parsed.
     cdef const int32_t* sentence
     cdef int start, limit
-    cdef vector[float] best  # for each cell and label, the score of a derivation, or minus infinity
-    cdef vector[uint8_t] is_filled, path, found_bounds
+    cdef vector[uint64_t] words_ahead  # by width: those between there and `limit`
+    cdef vector[float] best  # for each start, label and width, the score of a derivation, or minus infinity
+    cdef vector[uint8_t] path, found_bounds
     cdef vector[vector[Match]] found  # by width, for the cells that begin at `start`
     cdef vector[float] thresholds  # likewise: what a match must score to stay within the place limit
     cdef vector[vector[Place]] kept
 
     cdef int match(self, int32_t prefix, int position, float score) except -1 nogil
     cdef int match_word(self, int32_t prefix, int position, float score) except -1 nogil
-    cdef int match_hole(self, int32_t prefix, int position, int end, float score) except -1 nogil
+    cdef int match_hole(self, int32_t prefix, int position, int first_end, int last_end, float score) except -1 nogil
+    cdef inline float* best_of(self, int start, int32_t label) noexcept nogil
     cdef int add_match(self, int32_t side, int width, float holes_score) except -1 nogil
     cdef int close_cell(self, int end) except -1 nogil
     cdef int parse_sentence(self, int sentence) except -1 nogil

@@ -9,6 +9,7 @@ import numpy as np
 cimport cython
 from cython.operator cimport dereference
 from libc.math cimport INFINITY
+from libc.stdint cimport uint32_t
 from libcpp cimport bool
 from libcpp.algorithm cimport nth_element, sort
 
@@ -28,6 +29,14 @@ cdef vector[int32_t] copied_offsets(const int32_t[::1] offsets, Py_ssize_t count
     return copied(offsets, 0, size + 1)
 
 
+cdef uint64_t SIDE_ENDS = 1  # among `later_words`: no word need come
+
+
+cdef inline uint64_t word_bit(int32_t word) noexcept nogil:
+    """Many words share each, so a set of them can only rule a word out."""
+    return 2ULL << (<uint64_t><uint32_t>(word * 0x9E3779B1U) * 63 >> 32)
+
+
 cdef inline bool is_better(const Match& one, const Match& other) noexcept nogil:
     if one.score != other.score:
         return one.score > other.score
@@ -42,7 +51,7 @@ cdef class RuleIndex:
         int label_count, int word_count, int max_span, int min_hole,
     ):
         cdef size_t side
-        cdef int32_t prefix, at, rule, holes
+        cdef int32_t prefix, at, rule, holes, word
         if not (label_count >= 1 and 1 <= max_span <= MOST_WORDS and 1 <= min_hole <= MOST_WORDS):
             raise ValueError("limits out of range")
         self.label_count, self.word_count, self.max_span, self.min_hole = label_count, word_count, max_span, min_hole
@@ -64,6 +73,10 @@ cdef class RuleIndex:
                 prefix = self.extend(prefix, source[at])
                 if source[at] < 0:
                     self.hole_labels.push_back(~source[at])
+                    word = at
+                    while word < offsets[side + 1] and source[word] < 0:
+                        word += 1
+                    self.prefixes[prefix].later_words |= word_bit(source[word]) if word < offsets[side + 1] else SIDE_ENDS
             holes = self.hole_labels.size() - self.hole_offsets.back()
             self.hole_offsets.push_back(self.hole_labels.size())
             for rule in range(self.rule_offsets[side], self.rule_offsets[side + 1]):
@@ -89,14 +102,14 @@ cdef class RuleIndex:
                 self.side_scores[side] = max(self.side_scores[side], self.rule_scores[rule])
 
     cdef int32_t new_prefix(self, int32_t label) except -1:
-        self.prefixes.push_back(Prefix(-1, label, 0, 0, False))
+        self.prefixes.push_back(Prefix(-1, label, 0, 0, 0, 0))
         return self.prefixes.size() - 1
 
     cdef int32_t extend(self, int32_t prefix, int32_t symbol) except -1:
         cdef int32_t* longer
         cdef int32_t hole = self.prefixes[prefix].first_hole
         if symbol >= 0:
-            self.prefixes[prefix].takes_words = True
+            self.prefixes[prefix].words |= word_bit(symbol)
             longer = &self.after_word[<uint64_t>prefix << 32 | symbol]
             if longer[0] == 0:
                 longer[0] = self.new_prefix(-1)
@@ -138,14 +151,13 @@ cdef class Parse:
     cdef int match(self, int32_t prefix, int position, float score) except -1 nogil:
         """Go on from a prefix that covers the words from `start` to `position`, and whose holes have this score."""
         cdef const Prefix* matched = &self.index.prefixes[prefix]
-        cdef int end, width = position - self.start
+        cdef int width = position - self.start
         if matched.side >= 0 and score + self.index.side_scores[matched.side] >= self.thresholds[width]:
             self.add_match(matched.side, width, score)
-        if position < self.limit and matched.takes_words:
+        if position < self.limit and matched.words & word_bit(self.sentence[position]):
             self.match_word(prefix, position, score)
-        if matched.first_hole:
-            for end in range(position + 1, self.limit + 1):
-                self.match_hole(prefix, position, end, score)
+        if position < self.limit and matched.first_hole:
+            self.match_hole(prefix, position, position + 1, self.limit, score)
         return 0
 
     cdef int match_word(self, int32_t prefix, int position, float score) except -1 nogil:
@@ -155,21 +167,29 @@ cdef class Parse:
             self.match(dereference(longer).second, position + 1, score)
         return 0
 
-    cdef int match_hole(self, int32_t prefix, int position, int end, float score) except -1 nogil:
-        cdef size_t cell = cell_of(position, end, self.index.max_span)
-        cdef int32_t hole = self.index.prefixes[prefix].first_hole
-        cdef float inner
-        if end - position < self.index.min_hole or not self.is_filled[cell]:
-            return 0
+    cdef int match_hole(self, int32_t prefix, int position, int first_end, int last_end, float score) except -1 nogil:
+        cdef int32_t hole = self.index.prefixes[prefix].first_hole, end
+        cdef const Prefix* longer
+        cdef const float* inner
+        cdef size_t at = self.path.size()
         self.path.push_back(position)
-        self.path.push_back(end)
+        self.path.push_back(0)
         while hole:
-            inner = self.best[cell * self.index.label_count + self.index.prefixes[hole].label]
-            if inner > -INFINITY:
-                self.match(hole, end, score + inner)
-            hole = self.index.prefixes[hole].next_hole
-        self.path.resize(self.path.size() - 2)
+            longer = &self.index.prefixes[hole]
+            inner = self.best_of(position, longer.label)
+            for end in range(max(first_end, position + self.index.min_hole), last_end + 1):
+                if not longer.later_words & self.words_ahead[end - self.start]:
+                    break
+                if inner[end - position - 1] > -INFINITY:
+                    self.path[at + 1] = end
+                    self.match(hole, end, score + inner[end - position - 1])
+            hole = longer.next_hole
+        self.path.resize(at)
         return 0
+
+    cdef inline float* best_of(self, int start, int32_t label) noexcept nogil:
+        """By width, from 1."""
+        return &self.best[(<size_t>start * self.index.label_count + label) * self.index.max_span]
 
     cdef int add_match(self, int32_t side, int width, float holes_score) except -1 nogil:
         cdef vector[Match]* found = &self.found[width]
@@ -187,7 +207,7 @@ cdef class Parse:
     cdef int close_cell(self, int end) except -1 nogil:
         cdef vector[Match]* found = &self.found[end - self.start]
         cdef size_t cell = cell_of(self.start, end, self.index.max_span), at
-        cdef float* best = &self.best[cell * self.index.label_count]
+        cdef float* best
         cdef int32_t label, rule, side, bound
         sort(found.begin(), found.end(), is_better)
         for at in range(min(found.size(), self.index.place_limit)):
@@ -198,12 +218,11 @@ cdef class Parse:
             for bound in range(2 * (self.index.hole_offsets[side + 1] - self.index.hole_offsets[side])):
                 self.bounds.push_back(self.found_bounds[found.data()[at].holes + bound])
             for rule in range(self.index.rule_offsets[side], self.index.rule_offsets[side + 1]):
-                label = self.index.labels[rule]
-                best[label] = max(best[label], found.data()[at].holes_score + self.index.rule_scores[rule])
+                best = self.best_of(self.start, self.index.labels[rule]) + end - self.start - 1
+                best[0] = max(best[0], found.data()[at].holes_score + self.index.rule_scores[rule])
         if found.empty() and end - self.start == 1:
             for label in self.index.unknown_labels:
-                best[label] = self.index.unknown_score
-        self.is_filled[cell] = not found.empty() or end - self.start == 1
+                self.best_of(self.start, label)[0] = self.index.unknown_score
         found.clear()
         return 0
 
@@ -212,7 +231,6 @@ cdef class Parse:
         cdef size_t cell, cells = <size_t>length * span
         self.sentence = self.words.data() + self.starts[sentence]
         self.best.assign(cells * self.index.label_count, -INFINITY)
-        self.is_filled.assign(cells, False)
         self.found.resize(span + 1)
         self.kept.resize(max(cells, self.kept.size()))
         # From right to left and from narrow to wide, so that a cell is complete before it serves as a hole.
@@ -220,11 +238,14 @@ cdef class Parse:
             self.start, self.limit = start, min(length, start + span)
             self.thresholds.assign(span + 1, -INFINITY)
             self.found_bounds.clear()
+            self.words_ahead.assign(span + 1, SIDE_ENDS)
+            for end in range(self.limit - 1, start, -1):
+                self.words_ahead[end - start] = self.words_ahead[end - start + 1] | word_bit(self.sentence[end])
             self.match_word(0, start, 0)
             for end in range(start + 1, self.limit + 1):
                 self.close_cell(end)
                 if end < self.limit:
-                    self.match_hole(0, start, end, 0)
+                    self.match_hole(0, start, end, end, 0)
         for cell in range(cells):
             self.places.insert(self.places.end(), self.kept[cell].begin(), self.kept[cell].end())
             self.first_place.push_back(self.places.size())

@@ -121,27 +121,44 @@ cdef class SentenceIndex:
                     rarest = &dereference(entry).second
         return rarest
 
-    cdef bint advance(self, Search* s, int symbol, int position, int hole, vector[int32_t]* places) except -1 nogil:
-        """Match the symbols from `symbol` on. Without `places`, stop at the first match and say so."""
+    cdef int advance(self, Search* s, int symbol, int position, int hole, vector[int32_t]* places) except -1 nogil:
+        """Add a place for each match of the symbols from `symbol` on."""
         cdef int end
         while symbol < s.symbol_count and s.symbols[symbol] != HOLE:
             if position >= s.limit or s.words[position] != s.symbols[symbol]:
-                return False
+                return 0
             symbol += 1
             position += 1
         if symbol == s.symbol_count:
-            if places == NULL:
-                return True
             s.place[3] = position
             for end in range(4 + 2 * self.max_holes):
                 places.push_back(s.place[end] if end < 4 + 2 * hole else -1)
-            return False
+            return 0
         s.place[4 + 2 * hole] = position
         for end in range(position + self.min_hole, s.limit + 1):
             s.place[5 + 2 * hole] = end
-            if self.advance(s, symbol + 1, end, hole + 1, places):
-                return True
-        return False
+            self.advance(s, symbol + 1, end, hole + 1, places)
+        return 0
+
+    cdef bint fits(self, const Search* s, int position) noexcept nogil:
+        """Whether the side matches from here at all. Words after a hole go as far left as they can, which never hurts."""
+        cdef int symbol = 0, run
+        while symbol < s.symbol_count:
+            if s.symbols[symbol] == HOLE:
+                symbol, position = symbol + 1, position + self.min_hole
+                continue
+            run = 0
+            while symbol + run < s.symbol_count and s.symbols[symbol + run] != HOLE:
+                if position + run >= s.limit:
+                    return False
+                if s.words[position + run] == s.symbols[symbol + run]:
+                    run += 1
+                elif symbol == 0:
+                    return False
+                else:
+                    position, run = position + 1, 0
+            symbol, position = symbol + run, position + run
+        return position <= s.limit
 
     cdef bint search(self, int32_t side, const vector[int32_t]& symbols, vector[int32_t]* places) except -1 nogil:
         cdef const vector[int32_t]* sentences = self.sentences_to_search(symbols)
@@ -157,8 +174,10 @@ cdef class SentenceIndex:
             length = self.starts[sentence + 1] - self.starts[sentence]
             for start in range(length - s.symbol_count + 1):
                 s.place[2], s.limit = start, min(length, start + self.max_span)
-                if self.advance(&s, 0, start, 0, places):
-                    return True
+                if self.fits(&s, start):
+                    if places == NULL:
+                        return True
+                    self.advance(&s, 0, start, 0, places)
         return False
 
     def matching(self, const int32_t[::1] offsets, const uint8_t[::1] text):
