@@ -76,7 +76,8 @@ class _Bench:
     def tune_and_test(self, entry: Entry) -> None:
         trial, system, label = self._trial, self._system(entry), entry.dataset.label
         tuner, row = Tuner(system, trial.dev, self._workers), self._results.row(label, entry.name)
-        prepared = cache(lambda: tuner.decoder.prepare(trial.test.inputs(tuner.decoder.annotations)))
+        memory = None if trial.runs[entry] > 1 else 0
+        prepared = cache(lambda: tuner.decoder.prepare(trial.test.inputs(tuner.decoder.annotations), memory))
         starts = self._baseline_weights.get(label) if trial.warm_start and entry.name != BASELINE else None
         for number in range(trial.runs[entry]):
             name, options = f"{entry.folder}/run-{number + 1}", replace(trial.options, seed=trial.options.seed + number)
