@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rulesel_core import storage
 from rulesel_core.dataset.schema import rows_schema, rule_schema
+from rulesel_core.descriptions import read_description
 from rulesel_core.errors import UsageError
 from rulesel_core.rules.grammar import Settings
 
@@ -119,20 +120,7 @@ def write_manifest(dataset: str, manifest: Manifest) -> None:
 
 
 def read_manifest(dataset: str) -> Manifest:
-    url = storage.join(dataset, MANIFEST)
-    if not storage.exists(url):
-        if not storage.exists(dataset):
-            raise UsageError(f"There is no dataset at {dataset}. Check the path, or make one with `rulesel generate`.")
-        raise UsageError(
-            f"{dataset} has no {MANIFEST}, so it is not a dataset or not a finished one. "
-            "If `rulesel generate` was interrupted, run the same command again to finish it."
-        )
-    try:
-        return _parse(url, json.loads(storage.read_bytes(url)))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UsageError(
-            f"{url} is damaged or not a rulesel manifest ({error!r}). Generate the dataset again."
-        ) from error
+    return read_description(dataset, MANIFEST, "dataset", "generate", _parse)
 
 
 def _parse(url: str, stored: dict[str, Any]) -> Manifest:

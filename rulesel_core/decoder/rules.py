@@ -112,7 +112,7 @@ class Rules:
 
     def _index(self, source_offsets: np.ndarray, sources: np.ndarray) -> RuleIndex:
         names = Numbering()
-        holes, labels, unknown = np.int32(0), np.zeros(len(self.table), np.int32), [0]
+        holes, labels, unknown = np.zeros(1, np.int32), np.zeros(len(self.table), np.int32), [0]
         if self.grammar.labelled:
             listed = self.table["hole_labels"].take(self.offsets[:-1])
             holes = names.of(pc.split_pattern(listed.filter(pc.not_equal(listed, "")), " ").flatten())

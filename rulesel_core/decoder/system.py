@@ -15,6 +15,7 @@ from rulesel_core.decoder.catalogue import PATH_SETTINGS, build_feature, feature
 from rulesel_core.decoder.feature import Feature, Table
 from rulesel_core.decoder.settings import Search
 from rulesel_core.decoder.text import Text
+from rulesel_core.descriptions import read_description
 from rulesel_core.errors import UsageError
 
 __all__ = ["SYSTEM", "Search", "System", "Text", "new_system", "read_system", "write_system"]
@@ -150,20 +151,12 @@ def write_system(folder: str, system: System) -> None:
 
 def read_system(folder: str) -> System:
     """If the folder has moved, parts that have moved along with it are found there."""
-    url = storage.join(folder, SYSTEM)
-    if not storage.exists(url):
-        if not storage.exists(folder):
-            raise UsageError(f"There is no system at {folder}. Check the path, or make one with `rulesel tune`.")
-        raise UsageError(
-            f"{folder} has no {SYSTEM}, so it is not a translation system or not a finished one. "
-            "Make one with `rulesel tune`; if that was interrupted, run the same command again."
-        )
-    try:
-        stored = json.loads(storage.read_bytes(url))
+
+    def parse(url: str, stored: dict[str, Any]) -> System:
         before, now = stored.pop("folder", None), storage.absolute(folder)
         return _parse(url, stored).with_paths(lambda path: _relocated(path, before, now))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UsageError(f"{url} is damaged or not a rulesel system ({error!r}). Tune the system again.") from error
+
+    return read_description(folder, SYSTEM, "system", "tune", parse)
 
 
 def _relocated(path: str, before: str, now: str) -> str:

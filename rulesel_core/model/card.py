@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from rulesel_core import storage
+from rulesel_core.descriptions import read_description
 from rulesel_core.errors import UsageError
 from rulesel_core.features.systems import FIRST_FIELDS, System
 
@@ -69,18 +70,7 @@ def write_card(model: str, card: ModelCard) -> None:
 
 
 def read_card(model: str) -> ModelCard:
-    url = storage.join(model, CARD)
-    if not storage.exists(url):
-        if not storage.exists(model):
-            raise UsageError(f"There is no model at {model}. Check the path, or make one with `rulesel train`.")
-        raise UsageError(
-            f"{model} has no {CARD}, so it is not a model or not a finished one. "
-            "If `rulesel train` was interrupted, run the same command again to finish it."
-        )
-    try:
-        return _parse(url, json.loads(storage.read_bytes(url)))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UsageError(f"{url} is damaged or not a rulesel model ({error!r}). Train the model again.") from error
+    return read_description(model, CARD, "model", "train", _parse)
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:

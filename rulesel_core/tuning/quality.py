@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from rulesel_core import storage
 from rulesel_core.corpus import formats
@@ -111,14 +111,17 @@ def paired_bleu(
     baseline: Sequence[str], systems: Mapping[str, Sequence[str]], references: Sequence[str]
 ) -> tuple[dict[str, dict[str, float]], str]:
     """Each system's `difference` from the baseline in BLEU with its two-sided `p_value`, and the test's signature."""
-    from sacrebleu.significance import PairedTest
+    from sacrebleu.significance import PairedTest, Result
 
     named = [("", baseline), *systems.items()]
     signatures, results = PairedTest(named, {"BLEU": _bleu(references)}, None, test_type="bs")()
-    base, *others = results["BLEU"]
+    base, *others = cast(list[Result], results["BLEU"])
     # sacreBLEU counts the resamples that differ by more than the whole, so equal systems would get its least p.
     gains = [
-        {"difference": other.score - base.score, "p_value": 1.0 if other.score == base.score else float(other.p_value)}
+        {
+            "difference": other.score - base.score,
+            "p_value": 1.0 if other.score == base.score else float(cast(float, other.p_value)),
+        }
         for other in others
     ]
     return dict(zip(systems, gains, strict=True)), str(signatures["BLEU"])

@@ -1,0 +1,30 @@
+"""Reading the JSON file that describes a dataset, a model or a system. It is written last, and so marks a whole one."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from rulesel_core import storage
+from rulesel_core.errors import UsageError
+
+_Parsed = TypeVar("_Parsed")
+
+
+def read_description(
+    folder: str, name: str, kind: str, command: str, parse: Callable[[str, dict[str, Any]], _Parsed]
+) -> _Parsed:
+    """`rulesel COMMAND` makes a folder of this `kind`. `parse` gets the file's URL and its content."""
+    url = storage.join(folder, name)
+    if not storage.exists(url):
+        if not storage.exists(folder):
+            raise UsageError(f"There is no {kind} at {folder}. Check the path, or make one with `rulesel {command}`.")
+        raise UsageError(
+            f"{folder} has no {name}, so it is not a {kind} or not a finished one. "
+            f"If `rulesel {command}` was interrupted, run the same command again to finish it."
+        )
+    try:
+        return parse(url, json.loads(storage.read_bytes(url)))
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise UsageError(
+            f"{url} is damaged or not that of a rulesel {kind} ({error!r}). {command.capitalize()} the {kind} again."
+        ) from error
