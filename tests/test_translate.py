@@ -61,6 +61,13 @@ def test_the_dev_set_is_mostly_right(system, translate, sample_prefixes):
     assert sum(ours == theirs for ours, theirs in zip(lines, references, strict=True)) > 0.7 * len(references)
 
 
+def test_copied_words_are_counted(translate):
+    assert "copied" not in translate(SENTENCE)[2]
+    spelled_otherwise = [SENTENCE.replace("fille", "Fille"), SENTENCE.replace(" ", "\xa0"), "e\u0301tudie " * 250]
+    status, _, messages = translate("\n".join([SENTENCE, "", *spelled_otherwise]), "--prepared")
+    assert (status, "for lack of a rule: 252, the first in line 3." in messages) == (0, True)
+
+
 @pytest.mark.parametrize("text", ["", "\n", "\n\n\n"])
 def test_nothing_to_translate(text, translate):
     assert translate(text, system="rich")[:2] == (0, [""] * len(text))

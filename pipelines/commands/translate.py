@@ -110,6 +110,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     lacking: Counter[str] = Counter()
     unusable: list[int] = []
+    copied, first_copied = 0, None
     with contextlib.ExitStack() as stack:
         out = stack.enter_context(output.open_output(arguments.out))
         listed = arguments.n_best_file and stack.enter_context(output.open_output(arguments.n_best_file))
@@ -124,8 +125,14 @@ def run(arguments: argparse.Namespace) -> None:
                 out.write("".join(f"{line}\n" for line in lines).encode())
                 if listed:
                     listed.write("".join(f"{line}\n" for line in moses_lines(lists, first)).encode())
+                if first_copied is None and lists.copied.any():
+                    first_copied = first + int(lists.copied.nonzero()[0][0])
+                copied += int(lists.copied.sum())
                 first += len(lists)
             out.flush()
+    if first_copied is not None:
+        hint = "" if raw else " Tokens, case and accents must be written as in the training corpus; --raw sees to that."
+        say(f"Words copied for lack of a rule: {copied:,}, the first in line {first_copied + 1}.{hint}")
     for annotation, count in lacking.items():
         remedy = "Give prepared text" if raw else "Give them"
         say(f"Warning: {describe_lack(annotation, count)} {remedy} with --source-{annotation}.")

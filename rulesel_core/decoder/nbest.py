@@ -45,6 +45,11 @@ class NBest:
     def best(self) -> list[str]:
         return self._spelled(self.offsets[:-1])
 
+    @property
+    def copied(self) -> np.ndarray:
+        """For each sentence, the number of source words that its best hypothesis copies for lack of a rule."""
+        return self.dense[self.offsets[:-1], self.dense_names.index("unknown_words")].round().astype(np.int64)
+
     def values(self, hypothesis: int) -> dict[str, float]:
         values = dict(zip(self.dense_names, self.dense[hypothesis].tolist(), strict=True))
         for at in range(*self.sparse_offsets[hypothesis : hypothesis + 2]):
