@@ -152,8 +152,17 @@ def test_a_model_scores_as_in_rulesel_score(sample_dataset, sample_model, sample
     system = new_system(sample_dataset, sample_language_model, [sample_model])
     sentences = short_sentences(sample_prefixes["dev"])
     plain = from_scores(sample_model, sentences, {"selection": "probability"})
-    values = assert_equals_exhaustive(system, sentences, [plain], {"selection": 1.5})
-    assert any(some["selection"] < 0 for some in values)
+
+    def with_long_holes(node, sentence):
+        familiar = node.children and all(child.end - child.start >= 2 for child in node.children)
+        return {"selection_holes": plain(node, sentence)["selection"]} if familiar else {}
+
+    weights = {"selection": 1.5, "selection_holes": -9}
+    values = assert_equals_exhaustive(system, sentences, [plain, with_long_holes], weights)
+    assert any(some["selection"] < some["selection_holes"] < 0 for some in values)
+    papers = new_system(sample_dataset, sample_language_model, features=[f"selection:model={sample_model},holes=false"])
+    assert set(system.weights) - set(papers.weights) == {"selection_holes"}
+    assert_equals_exhaustive(papers, sentences, [plain], {"selection": 1.5})
 
 
 def test_the_table_limit_does_not_renormalise_a_model(
@@ -261,6 +270,7 @@ def test_pieces_are_cut_at_punctuation_and_joined(language_models, tmp_path, mon
         (["rich"], "no feature 'rich'"),
         (["selection"], "cannot take these settings"),
         (["selection:model"], "NAME:key=value"),
+        (["selection:model=m,holes=2"], "true or false"),
     ],
 )
 def test_features_that_cannot_be_built(features, message, sample_dataset, sample_language_model):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rulesel_core.tuning.bleu_kernel import bleu_statistics
-from rulesel_core.tuning.mira import optimise
+from rulesel_core.tuning.mira import optimise, whitening
 from rulesel_core.tuning.mira_kernel import Mira
 from rulesel_core.tuning.pool import Hypotheses, Pool, Sparse, corpus_bleu, starts_of
 from rulesel_core.tuning.references import References
@@ -105,6 +105,25 @@ def test_mira_finds_the_feature_that_marks_the_reference(telling):
     start = np.array([1.0, *[0] * (DENSE + SPARSE - 1)])
     weights, bleu = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
     assert bleu == pytest.approx(100) and np.abs(weights).argmax() == telling
+
+
+def test_whitened_features_are_uncorrelated_within_sentences():
+    chance = np.random.default_rng(0)
+    sentences, statistics, features = random_lists(chance, sentences=50)
+    features[:, :DENSE] = features[:, :DENSE] @ [[90, 80, 0], [0, 30, 5], [0, 0, 20]] + 100 * sentences[:, None]
+    lists = (features[:, :DENSE] @ whitening(as_hypotheses(sentences, statistics, features))).reshape(50, 6, DENSE)
+    covariance = np.mean([np.cov(some.T, bias=True) for some in lists], axis=0)
+    np.testing.assert_allclose(covariance, np.eye(DENSE), atol=0.01)
+
+
+def test_mira_finds_a_small_difference_between_two_large_features():
+    sentences, statistics, features = random_lists(np.random.default_rng(0), sentences=100)
+    statistics[:], statistics[3::6] = [5, 3, 1, 0, 10], [10, 9, 8, 7, 10]
+    features[:, :2], features[:, 2], features[:, DENSE:] = 300 * features[:, :1], 7, 0
+    features[3::6, 1] += 1
+    start = np.array([0.01, 0, 0.5, *[0] * SPARSE])
+    weights, bleu = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
+    assert bleu == pytest.approx(100) and weights[2] == pytest.approx(0.5)  # a constant feature keeps its weight
 
 
 def test_the_pool_keeps_each_hypothesis_once():

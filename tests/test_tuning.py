@@ -56,16 +56,23 @@ def figures(record):
     return [(one.weights, one.dev_bleu, one.hypotheses) for one in record.iterations]
 
 
-def test_tuning_mends_bad_weights_and_uses_sparse_features(system, dev, tmp_path):
+def test_tuning_mends_bad_weights(system, dev, tmp_path):
     record = Tuner(system, dev).run(str(tmp_path), Options(n_best=20), BAD_WEIGHTS | {"absent": 1})
     tuned, first = read_system(str(tmp_path)), record.iterations[0]
     assert first.weights == system.weights | BAD_WEIGHTS
     assert first.dev_bleu == pytest.approx(bleu_of(replace(system, weights=first.weights), dev))
     assert first.dev_bleu < 85 and max(one.dev_bleu for one in record.iterations) == pytest.approx(bleu_of(tuned, dev))
-    dense = {name: weight for name, weight in tuned.weights.items() if not name.startswith("side:")}
-    assert bleu_of(tuned, dev) > max(94, bleu_of(replace(tuned, weights=dense), dev))
-    assert dense["unknown_words"] == system.weights["unknown_words"]
+    assert bleu_of(tuned, dev) > 94 and tuned.weights["unknown_words"] == system.weights["unknown_words"]
     assert record.converged and sorted(path.name for path in tmp_path.iterdir()) == ["system.json", "tuning.json"]
+
+
+def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
+    dev = replace(dev, references=[line.replace("girl", "daughter") for line in dev.references])
+    Tuner(system, dev).run(str(tmp_path), Options(n_best=20))
+    tuned = read_system(str(tmp_path))
+    dense = {name: weight for name, weight in tuned.weights.items() if not name.startswith("side:")}
+    assert tuned.weights["side:daughter"] > 0 > tuned.weights["side:girl"]
+    assert bleu_of(tuned, dev) > bleu_of(replace(tuned, weights=dense), dev)
 
 
 def test_a_run_goes_on_to_the_same_weights(system, dev, tmp_path, monkeypatch):
@@ -111,7 +118,7 @@ def test_the_command_makes_a_system_that_translates(sample_dataset, sample_model
 
     given = ["--lm", tuned.language_model, "--dev", sample_prefixes["dev"], "--iterations=1"]
     assert main(["tune", sample_dataset, *given, "--start", moved, "--out", out]) == 0
-    del tuned.weights["selection"]
+    del tuned.weights["selection"], tuned.weights["selection_holes"]
     assert json.loads(Path(out, "system.json").read_text())["weights"] == tuned.weights
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rulesel_core.decoder.feature import Feature, Table, Values
+from rulesel_core.errors import UsageError
 from rulesel_core.model import load_model
 from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.scorer import dataset_of
@@ -16,17 +17,28 @@ LOWEST_PROBABILITY = 1e-30
 
 
 class Selection(Feature):
-    """ln P(target side | source side, context), normalised over all candidates as `rulesel score` prints it."""
+    """ln P(target side | source side, context), normalised over all candidates as `rulesel score` prints it.
 
-    def __init__(self, table: Table, model: str, name: str = "selection") -> None:
+    A second value repeats it for rules whose holes are as long as extraction demands, so that tuning can trust the
+    model more there. The decoder also allows shorter holes, which the model has never seen.
+    """
+
+    def __init__(self, table: Table, model: str, name: str = "selection", holes: str = "true") -> None:
+        if holes not in ("true", "false"):
+            raise UsageError(f"The setting holes of the feature selection is {holes!r}. Give true or false.")
         loaded = load_model(model)
         dataset_of(loaded, model, table.url)
         self._model, self._name = ranker(loaded, table.manifest, table.url), name
-        self.weights = {name: 0.2}
+        self.weights = {name: 0.2} | ({f"{name}_holes": 0.0} if holes == "true" else {})
+        self._shortest_hole = table.manifest.settings.grammar.min_hole_source
         self.identity = self._model.card.training_id
         needs = {template.needs for template in self._model.system.at_level("context")}
         self.annotations = sorted(needs & {"factors", "trees"})  # type: ignore[arg-type]
 
     def values(self, forest: "Forest") -> Values:
         probabilities = forest.kept(self._model.probabilities(forest.matches.rows))
-        return Values(dense={self._name: np.log(np.maximum(probabilities, LOWEST_PROBABILITY))})
+        logs = np.log(np.maximum(probabilities, LOWEST_PROBABILITY))
+        starts, ends = forest.places[:, 4::2], forest.places[:, 5::2]
+        familiar = (starts >= 0).any(axis=1) & ((starts < 0) | (ends - starts >= self._shortest_hole)).all(axis=1)
+        dense = {self._name: logs, f"{self._name}_holes": logs * familiar[forest.application_place]}
+        return Values({name: dense[name] for name in self.weights})

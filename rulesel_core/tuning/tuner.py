@@ -116,19 +116,17 @@ class Tuner:
         while not record.converged and len(record.iterations) < options.iterations:
             started, number = time.monotonic(), len(record.iterations)
             if number:
-                weights, promised = self._optimised(pool, names, record.iterations[-1].weights, [options.seed, number])
-                record.converged = promised < record.best.dev_bleu + LEAST_GAIN
-            if not record.converged:
-                lists = self._prepared.decode(weights, options.n_best) if number else self._first(weights, options)
-                hypotheses = self._hypotheses(lists, names)
-                write_hypotheses(folder, number, pool.add(hypotheses), names)
-                bleu, ratio = self._measured(hypotheses)
-                record.iterations.append(Iteration(weights, bleu, ratio, len(pool), time.monotonic() - started))
-                record.converged = has_stalled([iteration.dev_bleu for iteration in record.iterations])
-                say(
-                    f"{title}: iteration {number + 1}, dev BLEU {bleu:.2f}, length ratio {ratio:.3f}, "
-                    f"{len(pool):,} hypotheses, {record.iterations[-1].seconds:.1f} s"
-                )
+                weights = self._optimised(pool, names, record.iterations[-1].weights, [options.seed, number])
+            lists = self._prepared.decode(weights, options.n_best) if number else self._first(weights, options)
+            hypotheses = self._hypotheses(lists, names)
+            write_hypotheses(folder, number, pool.add(hypotheses), names)
+            bleu, ratio = self._measured(hypotheses)
+            record.iterations.append(Iteration(weights, bleu, ratio, len(pool), time.monotonic() - started))
+            record.converged = has_stalled([iteration.dev_bleu for iteration in record.iterations])
+            say(
+                f"{title}: iteration {number + 1}, dev BLEU {bleu:.2f}, length ratio {ratio:.3f}, "
+                f"{len(pool):,} hypotheses, {record.iterations[-1].seconds:.1f} s"
+            )
             write_record(folder, record)
 
     def _first(self, weights: dict[str, float], options: Options) -> NBest:
@@ -136,13 +134,10 @@ class Tuner:
             self._first_lists = (weights, options.n_best), self._prepared.decode(weights, options.n_best)
         return self._first_lists[1]
 
-    def _optimised(
-        self, pool: Pool, names: list[str], before: dict[str, float], seed: list[int]
-    ) -> tuple[dict[str, float], float]:
-        """New weights, and the BLEU of what they choose from the pool."""
+    def _optimised(self, pool: Pool, names: list[str], before: dict[str, float], seed: list[int]) -> dict[str, float]:
         start = np.array([before.get(name, 0.0) for name in names])
-        tuned, bleu = optimise(pool.whole(), self._references.lengths, start, seed)
-        return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}, bleu
+        tuned, _ = optimise(pool.whole(), self._references.lengths, start, seed)
+        return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}
 
     def _measured(self, hypotheses: Hypotheses) -> tuple[float, float]:
         """BLEU and length ratio of each sentence's first hypothesis."""
