@@ -15,6 +15,7 @@ from rulesel_core.features.templates import Extra
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
+from rulesel_core.generation.scratch_files import wait_for_removals
 from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
@@ -93,6 +94,8 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         except DamagedScratch:
             forget_tasks(job)
             raise
+        finally:
+            wait_for_removals()
         manifest = read_manifest(workspace.out)
         workspace.finish(manifest)
         return manifest

@@ -12,9 +12,9 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import AsList, TaggedOutput
 
-from rulesel_core import storage
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Parcel, unpack
+from rulesel_core.generation.scratch_files import remove_soon
 from rulesel_core.generation.tasks import Step, run_task
 from rulesel_core.progress import Progress
 
@@ -62,11 +62,12 @@ def _on_buckets(
     group: tuple[int, Iterable[Parcel]], *arguments: Any, title: str, job: Job, step: Step
 ) -> Iterator[Any]:
     buckets, spent_files = unpack(*group)
-    for bucket in buckets:
+    for at, bucket in enumerate(buckets):
+        for coming in buckets[at + 1 : at + 2] if at else buckets[:2]:
+            coming.read_ahead()
         Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
         yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among, "buckets")
-    for url in spent_files:
-        storage.remove(url)
+    remove_soon(spent_files)
 
 
 def _on_all(_: None, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:

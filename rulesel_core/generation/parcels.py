@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from rulesel_core import storage
 from rulesel_core.generation.job import Job
+from rulesel_core.generation.scratch_files import read_ahead
 from rulesel_core.generation.side_data import DamagedScratch
 
 PARCEL_BYTES = 2 << 20
@@ -80,6 +81,11 @@ class Bucket:
                 yield from (_read(parcels[0].url, *extent) for extent in self._extents(parcels[0]))
             else:
                 yield b"".join(parcel.data for parcel in parcels)
+
+    def read_ahead(self) -> None:
+        for parcel in self._parcels:
+            for offset, size, _ in self._extents(parcel):
+                read_ahead(parcel.url, offset, size)
 
     def _extents(self, parcel: Parcel) -> list[tuple[int, int, int]]:
         return [extent[1:] for extent in parcel.extents if extent[0] == self.number]

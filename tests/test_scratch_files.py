@@ -1,0 +1,49 @@
+"""Reading scratch ahead, and removing it while the next buckets are worked on."""
+
+import os
+import threading
+
+import pytest
+
+from pipelines.steps import _on_buckets
+from rulesel_core import storage
+from rulesel_core.generation import parcels
+from rulesel_core.generation.budget import Budget
+from rulesel_core.generation.job import Job
+from rulesel_core.generation.scratch_files import read_ahead, wait_for_removals
+
+BLOCK = 300_000
+
+
+def work_on_lane(folder, step):
+    """Three buckets in one file. Gives the results, and that file."""
+    job = Job("unused", str(folder), budget=Budget(lanes=1), local=True)
+    ((lane, parcel),) = parcels.pack(job, "sender", parcels.Blocks("rules", [memoryview(bytes(BLOCK))] * 3))
+    return list(_on_buckets((lane, [parcel]), title="Lane", job=job, step=step)), parcel.url
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="this system takes no advice on reading")
+def test_the_next_bucket_is_loaded_during_this_one(tmp_path, monkeypatch):
+    advised = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, at, size, advice: advised.extend(range(at, at + size)))
+
+    def step(job, bucket):
+        yield len(advised)
+
+    assert work_on_lane(tmp_path, step)[0] == [2 * BLOCK, 3 * BLOCK, 3 * BLOCK]
+    read_ahead(str(tmp_path / "missing"), 0, 10)
+    assert advised == list(range(3 * BLOCK))
+
+
+def test_a_worker_does_not_wait_for_spent_files_to_go(tmp_path, monkeypatch):
+    allowed, remove = threading.Event(), storage.remove
+    monkeypatch.setattr(storage, "remove", lambda url: allowed.wait(30) and remove(url))
+
+    def step(job, bucket):
+        yield sum(map(len, bucket.blocks("rules")))
+
+    sizes, spent = work_on_lane(tmp_path, step)
+    assert sizes == [BLOCK] * 3 and os.path.exists(spent)
+    allowed.set()
+    wait_for_removals()
+    assert not os.path.exists(spent)
