@@ -53,6 +53,8 @@ def _checked(open_channel):
 
 
 def pytest_configure(config):
+    if config.getoption("dist", "no") != "no" and not hasattr(config, "workerinput"):
+        return  # xdist's controller runs no test, and each worker must see the environment before it sets up its guard
     folder = Path(tempfile.mkdtemp(prefix="loopback-guard-"))
     config.add_cleanup(lambda: shutil.rmtree(folder))
     (folder / "attempts").touch()
