@@ -103,8 +103,9 @@ def test_mira_finds_the_feature_that_marks_the_reference(telling):
     statistics[:], features[:, telling] = [5, 3, 1, 0, 10], 0
     statistics[3::6], features[3::6, telling] = [10, 9, 8, 7, 10], 1
     start = np.array([1.0, *[0] * (DENSE + SPARSE - 1)])
-    weights, bleu = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
-    assert bleu == pytest.approx(100) and np.abs(weights).argmax() == telling
+    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
+    assert (features @ weights).reshape(100, 6).argmax(axis=1).tolist() == [3] * 100
+    assert np.abs(weights).argmax() == telling
 
 
 def test_whitened_features_are_uncorrelated_within_sentences():
@@ -122,8 +123,9 @@ def test_mira_finds_a_small_difference_between_two_large_features():
     features[:, :2], features[:, 2], features[:, DENSE:] = 300 * features[:, :1], 7, 0
     features[3::6, 1] += 1
     start = np.array([0.01, 0, 0.5, *[0] * SPARSE])
-    weights, bleu = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
-    assert bleu == pytest.approx(100) and weights[2] == pytest.approx(0.5)  # a constant feature keeps its weight
+    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
+    assert (features @ weights).reshape(100, 6).argmax(axis=1).tolist() == [3] * 100
+    assert weights[2] == pytest.approx(0.5)  # a constant feature keeps its weight
 
 
 def test_the_pool_keeps_each_hypothesis_once():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rulesel_core.decoder.feature import Feature, Table, Values
+from rulesel_core.decoder.feature import Feature, Table, Values, is_true
 from rulesel_core.decoder.forest import Forest
 from rulesel_core.errors import UsageError
 from rulesel_core.model import load_model
@@ -19,12 +19,11 @@ class JointSelection(Feature):
     def __init__(
         self, table: Table, model: str, name: str = "cui", joint: str = "false", theta: str = "", phi: str = ""
     ) -> None:
-        if joint not in ("true", "false"):
-            raise UsageError(f"The setting joint of the feature cui is {joint!r}. Give true or false.")
-        if (theta or phi) and joint == "false":
+        joined = is_true("joint of the feature cui", joint)
+        if (theta or phi) and not joined:
             raise UsageError("The settings theta and phi of the feature cui weigh the joint score. Add joint=true.")
         self._name = name
-        self._shares = (_share("theta", theta, THETA), _share("phi", phi, PHI)) if joint == "true" else None
+        self._shares = (_share("theta", theta, THETA), _share("phi", phi, PHI)) if joined else None
         loaded = load_model(model)
         self._model = JointModel(loaded, *table)
         dataset_of(loaded, model, table.url)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.decoder.stateful import StatefulFeature
+from rulesel_core.errors import UsageError
 
 if TYPE_CHECKING:
     from rulesel_core.decoder.forest import Forest
@@ -60,3 +61,9 @@ class Feature:
     def values(self, forest: "Forest") -> Values:
         """Called from several threads at once."""
         return Values()
+
+
+def is_true(setting: str, value: str) -> bool:
+    if value not in ("true", "false"):
+        raise UsageError(f"The setting {setting} is {value!r}. Give true or false.")
+    return value == "true"

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rulesel_core.decoder.feature import Feature, Table, Values
-from rulesel_core.errors import UsageError
+from rulesel_core.decoder.feature import Feature, Table, Values, is_true
 from rulesel_core.model import load_model
 from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.scorer import dataset_of
@@ -24,12 +23,11 @@ class Selection(Feature):
     """
 
     def __init__(self, table: Table, model: str, name: str = "selection", holes: str = "true") -> None:
-        if holes not in ("true", "false"):
-            raise UsageError(f"The setting holes of the feature selection is {holes!r}. Give true or false.")
+        apart = is_true("holes of the feature selection", holes)
         loaded = load_model(model)
         dataset_of(loaded, model, table.url)
         self._model, self._name = ranker(loaded, table.manifest, table.url), name
-        self.weights = {name: 0.2} | ({f"{name}_holes": 0.0} if holes == "true" else {})
+        self.weights = {name: 0.2} | ({f"{name}_holes": 0.0} if apart else {})
         self._shortest_hole = table.manifest.settings.grammar.min_hole_source
         self.identity = self._model.card.training_id
         needs = {template.needs for template in self._model.system.at_level("context")}

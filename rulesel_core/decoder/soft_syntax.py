@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core import storage
-from rulesel_core.decoder.feature import Feature, Sparse, Table, Values
+from rulesel_core.decoder.feature import Feature, Sparse, Table, Values, is_true
 from rulesel_core.errors import UsageError
 from rulesel_core.labels.features import Preferences, Vectors, match_source_labels
 from rulesel_core.labels.relaxing import RelaxedTrees, relax
@@ -59,12 +59,6 @@ def _coded(rules: "Rules", column: str) -> Coded:
     return coded
 
 
-def _is_set(hard: str) -> bool:
-    if hard not in ("true", "false"):
-        raise UsageError(f"The setting hard is {hard!r}. Give true or false.")
-    return hard == "true"
-
-
 class PreferenceGrammar(Feature):
     """Section 5.1. With `hard`, derivations with t_syn = 0 are dropped instead of penalised."""
 
@@ -72,7 +66,7 @@ class PreferenceGrammar(Feature):
 
     def __init__(self, table: Table, hard: str = "false") -> None:
         require_vectors(table.manifest, "target", "The feature preferences")
-        self._hard = _is_set(hard)
+        self._hard = is_true("hard", hard)
         self.weights = {"preference": 0.05} | ({} if self._hard else {"preference_mismatch": -0.2})
 
     def values(self, forest: "Forest") -> Values:
@@ -94,7 +88,7 @@ class SourceConstraints(Feature):
 
     def __init__(self, table: Table, hard: str = "false", sparse: str = "", dev: str = "", labels: str = "") -> None:
         require_vectors(table.manifest, "source", "The feature source-labels")
-        self._hard, self._sparse = _is_set(hard), sparse
+        self._hard, self._sparse = is_true("hard", hard), sparse
         if not self._hard:
             self.weights = {"source_match": 0.1, "source_lhs_mismatch": -0.05, "source_rhs_mismatches": -0.05}
         self._core = _core_set(sparse, dev, labels)

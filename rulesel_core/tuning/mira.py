@@ -25,8 +25,8 @@ def whitening(hypotheses: Hypotheses) -> np.ndarray:
 
 def optimise(
     hypotheses: Hypotheses, reference_lengths: np.ndarray, weights: np.ndarray, seed: Sequence[int]
-) -> tuple[np.ndarray, float]:
-    """The averaged weights of the epoch that picks the best hypotheses, and the BLEU of those.
+) -> np.ndarray:
+    """The averaged weights of the epoch that picks the best hypotheses by BLEU.
 
     MIRA steps along differences of features. Unless those are whitened, the weights of features that are small or that
     resemble others, as a model's score resembles p(target | source), take many iterations to settle.
@@ -43,4 +43,4 @@ def optimise(
         bleu = corpus_bleu(hypotheses.statistics[mira.choose(average)], int(reference_lengths.sum()))
         if bleu > best_bleu:
             best, best_bleu = average, bleu
-    return np.concatenate([matrix @ best[:dense], best[dense:]]), best_bleu
+    return np.concatenate([matrix @ best[:dense], best[dense:]])

@@ -136,7 +136,7 @@ class Tuner:
 
     def _optimised(self, pool: Pool, names: list[str], before: dict[str, float], seed: list[int]) -> dict[str, float]:
         start = np.array([before.get(name, 0.0) for name in names])
-        tuned, _ = optimise(pool.whole(), self._references.lengths, start, seed)
+        tuned = optimise(pool.whole(), self._references.lengths, start, seed)
         return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}
 
     def _measured(self, hypotheses: Hypotheses) -> tuple[float, float]:
