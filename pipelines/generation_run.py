@@ -24,7 +24,7 @@ from rulesel_core.machine import format_size, keep_freed_memory
 from rulesel_core.progress import say
 from rulesel_core.rules.grammar import Settings
 
-_SCRATCH_FORMAT = 2
+_SCRATCH_FORMAT = 3
 """Raise it with any change to what the steps send or store, so that no run continues from another layout."""
 
 

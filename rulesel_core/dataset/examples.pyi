@@ -11,6 +11,7 @@ class ExampleSender:
         self,
         extractor: Extractor,
         context: ContextReader,
+        margin: int,
         table: npt.NDArray[np.uint64],
         split_sources: dict[bytes, int],
     ) -> None: ...

@@ -27,5 +27,11 @@ class Rows:
     most_frequent_correct: int
     def __init__(self, candidates: Candidates, blocks: Iterable[bytes], examples_per_row: int) -> None: ...
     def row_groups(
-        self, size: int, max_holes: int, vocabulary_sizes: Sequence[int], training: bool
+        self,
+        size: int,
+        max_holes: int,
+        probes: Sequence[tuple[int, int, bool, int]],
+        margin: int,
+        vocabulary_size: int,
+        training: bool,
     ) -> Iterator[RowGroup]: ...

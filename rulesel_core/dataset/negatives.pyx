@@ -3,16 +3,18 @@
 cimport cython
 from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp
-from libcpp.algorithm cimport sort, unique
+from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
 from rulesel_core.dataset.candidates cimport Candidates, Choice, Group
-from rulesel_core.dataset.places cimport PLACE_SHIFT, SAME_SENTENCE, SAME_SOURCE, SAME_TARGET, unpack_place
-from rulesel_core.features.context_reader cimport Span
+from rulesel_core.dataset.sightings cimport (
+    HAS_CONTEXT, SEVERAL_TARGETS, WORD_BYTES, Cursor, first_place, place_at, place_size, take_rest, unpack_place,
+)
+from rulesel_core.features.context_reader cimport WORD, Probe, Span
 from rulesel_core.kernels.buffers cimport Buffer, block_end, commit, put_short, release, reserve, take_id, take_number
 from rulesel_core.kernels.hashing cimport first_bytes, hash_bytes, mix, prefetch, word_at
 from rulesel_core.kernels.key_table cimport KeyTable, find, prefetch_entry, prefetch_slot
-from rulesel_core.rules.keys cimport FIELD_BYTES, MAX_HOLES, field_size, take_field
+from rulesel_core.rules.keys cimport MAX_HOLES, RECORD_BYTES, field_size, take_field
 
 from collections import namedtuple
 
@@ -22,29 +24,37 @@ RowGroup = namedtuple("RowGroup", "groups example_offsets sentences starts width
 
 
 cdef enum:
-    BATCH = 64  # records whose rules are looked up together, so that their cache misses overlap
-    LOOK_AHEAD = 12
+    BATCH = 64  # rules that are looked up together, so that their cache misses overlap
+    LOOK_AHEAD = 8
     UNSEEN = -2
 
 
-cdef struct Hit:  # an occurrence of a table rule
-    uint64_t place
-    const uint8_t* context
-    int32_t sentence, candidate
+cdef struct Sighting:
+    const uint8_t* rest
+    int32_t sentence
+    uint32_t group, examples
+    uint32_t candidate  # with several targets: where their number and their candidates stand in `Rows.choices`
 
 
 cdef struct Lookup:
     uint64_t hashed
-    size_t size
-    const Choice* choice
-    uint8_t key[2 * FIELD_BYTES]
+    size_t start, size
 
 
 cdef struct Row:
     uint64_t rank
     const Group* group
-    size_t first_hit, end_hit, group_start, group_end
-    uint32_t examples
+    uint32_t first, skipped, examples  # its first sighting, and those examples of it that the row before has
+
+
+cdef struct Columns:  # of the row group in hand; `ids`, `starts` and `widths` have a column for each probe or span
+    size_t size, filled
+    int32_t* sentences
+    int32_t* ids
+    int16_t* starts
+    int16_t* widths
+    int32_t* correct_ends
+    int32_t* elsewhere_ends
 
 
 @cython.final
@@ -53,15 +63,20 @@ cdef class Rows:
 
     cdef Candidates candidates
     cdef list blocks
-    cdef Buffer arrived, grouped  # of Hit
-    cdef vector[uint32_t] group_of_hit
+    cdef vector[Sighting] sightings
+    cdef vector[int32_t] choices  # -1 for a rule that is not in the table
     cdef vector[Row] rows
+    cdef Buffer keys
     cdef vector[int32_t] in_sentence, correct, elsewhere
+    cdef vector[Probe] word_probes  # with `reading` as the number of the column
+    cdef vector[int] other_columns
+    cdef int margin
     cdef readonly uint64_t examples, ambiguous, cost0, cost1, most_frequent_correct
 
     def __init__(self, Candidates candidates, blocks, size_t examples_per_row):
         cdef const uint8_t[::1] block
         self.candidates, self.blocks = candidates, list(blocks)
+        self.sightings.reserve(sum(map(len, self.blocks)) // 48)
         for block in self.blocks:
             with nogil:
                 self.add(&block[0], block_end(block))
@@ -69,239 +84,313 @@ cdef class Rows:
             self.cut_rows(examples_per_row)
 
     def __dealloc__(self):
-        release(&self.arrived)
-        release(&self.grouped)
+        release(&self.keys)
 
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil:
-        """Keep the records whose rule really is in the table."""
-        cdef const KeyTable* choices = &self.candidates.choices
-        cdef const uint8_t* source = NULL
-        cdef const uint8_t* target = NULL
-        cdef Hit hits[BATCH]
-        cdef Lookup lookups[BATCH]
-        cdef Lookup* lookup
-        cdef Hit* slot
-        cdef size_t source_size = 0
-        cdef int flags, records, count, index, sentence = 0
+        cdef const KeyTable* table = &self.candidates.choices
+        cdef vector[Lookup] lookups
+        cdef Sighting batch[BATCH]
+        cdef size_t ends[BATCH + 1]
+        cdef const uint8_t* source
+        cdef uint8_t* key
+        cdef size_t source_size, size, count, index
+        ends[0] = 0
         while at < end:
-            records = count = 0
-            while at < end and records < BATCH:
-                flags = at[0]
+            lookups.clear()
+            count = self.keys.size = 0
+            while at < end and lookups.size() < BATCH:
+                prefetch(at + 1024)
+                source = take_field(&at)
+                take_id(&at)
+                source_size = at - source
+                while at[0]:
+                    key, size = reserve(&self.keys, RECORD_BYTES), field_size(at) + 1
+                    lookups.push_back(Lookup(0, self.keys.size, source_size + size))
+                    commit(&self.keys, put_short(put_short(key, source, source_size), at, size))
+                    at += size
                 at += 1
-                if not flags & SAME_SENTENCE:
-                    sentence = take_number(&at)
-                if not flags & SAME_SOURCE:
-                    source = take_field(&at)
-                    take_id(&at)
-                    source_size = at - source
-                if not flags & SAME_TARGET:
-                    target = take_field(&at)
-                    at += 1
-                lookup = &lookups[count]
-                lookup.size = put_short(put_short(lookup.key, source, source_size), target,
-                                        field_size(target) + 1) - lookup.key
-                count += (count == 0) | (flags & (SAME_SOURCE | SAME_TARGET) != SAME_SOURCE | SAME_TARGET)
-                hits[records].place = word_at(at) & first_bytes(flags >> PLACE_SHIFT)
-                at += flags >> PLACE_SHIFT
-                hits[records].context = take_field(&at)
-                hits[records].sentence, hits[records].candidate = sentence, count - 1
-                records += 1
+                batch[count].sentence = take_number(&at)
+                batch[count].examples = take_id(&at)
+                batch[count].rest = take_rest(&at)
+                count += 1
+                ends[count] = lookups.size()
+            for index in range(lookups.size()):
+                lookups[index].hashed = hash_bytes(self.keys.data + lookups[index].start, lookups[index].size)
+                prefetch_slot(table, lookups[index].hashed)
+            for index in range(lookups.size()):
+                prefetch_entry(table, lookups[index].hashed)
             for index in range(count):
-                lookups[index].hashed = hash_bytes(lookups[index].key, lookups[index].size)
-                prefetch_slot(choices, lookups[index].hashed)
-            for index in range(count):
-                prefetch_entry(choices, lookups[index].hashed)
-            for index in range(count):
-                lookups[index].choice = <Choice*>find(choices, lookups[index].hashed, lookups[index].key,
-                                                      lookups[index].size)
-            slot = <Hit*>reserve(&self.arrived, sizeof(hits))
-            for index in range(records):
-                lookup = &lookups[hits[index].candidate]
-                if lookup.choice != NULL:
-                    slot[0] = hits[index]
-                    slot.candidate = lookup.choice.candidate
-                    slot += 1
-                    self.group_of_hit.push_back(lookup.choice.group)
-            commit(&self.arrived, <uint8_t*>slot)
+                self.keep(batch[index], &lookups[ends[index]], ends[index + 1] - ends[index])
         return 0
 
+    cdef inline int keep(self, Sighting sighting, const Lookup* lookups, size_t targets) except -1 nogil:
+        """Keep the places where a rule really is in the table."""
+        cdef const Choice* choice
+        cdef size_t index, found = 0
+        if targets > 1:
+            sighting.candidate = self.choices.size()
+            self.choices.push_back(targets)
+        for index in range(targets):
+            choice = <Choice*>find(&self.candidates.choices, lookups[index].hashed,
+                                   self.keys.data + lookups[index].start, lookups[index].size)
+            if choice != NULL:
+                sighting.group = choice.group
+                found += 1
+            if targets > 1:
+                self.choices.push_back(-1 if choice == NULL else <int32_t>choice.candidate)
+            elif found:
+                sighting.candidate = choice.candidate
+        if found == 0:
+            return 0
+        cdef Cursor cursor
+        if found < targets:
+            cursor, found = first_place(sighting.rest), 0
+            for index in range(sighting.examples):
+                found += self.pass_place(&cursor, &sighting)
+            sighting.examples = found
+        self.sightings.push_back(sighting)
+        return 0
+
+    cdef bint pass_place(self, Cursor* cursor, const Sighting* sighting) noexcept nogil:
+        """Go on to the next place. Returns whether this one is an example."""
+        cdef uint32_t target = cursor.layout & SEVERAL_TARGETS != 0
+        cdef bint is_example = not target
+        cursor.at += place_size(cursor.holes)
+        while target & 1:
+            target = take_id(&cursor.at)
+            is_example |= self.choices[sighting.candidate + 1 + (target >> 1)] >= 0
+        if cursor.layout & HAS_CONTEXT:
+            take_field(&cursor.at)
+        return is_example
+
     cdef int cut_rows(self, size_t examples_per_row) except -1 nogil:
-        cdef vector[size_t] ends = vector[size_t](self.candidates.groups.size() + 1)
-        cdef Hit* hits = <Hit*>reserve(&self.grouped, self.arrived.size)
-        cdef size_t index, group
+        cdef size_t groups = self.candidates.groups.size(), index, group, before, taken
+        cdef vector[uint32_t] ends = vector[uint32_t](groups + 1)
+        cdef vector[Sighting] arrived
         cdef Row row
-        for index in range(self.group_of_hit.size()):
-            ends[self.group_of_hit[index] + 1] += 1
-        for group in range(self.candidates.groups.size()):
+        arrived.swap(self.sightings)
+        self.sightings.resize(arrived.size() + LOOK_AHEAD)
+        cdef Sighting* sightings = self.sightings.data()
+        for index in range(arrived.size()):
+            ends[arrived[index].group + 1] += 1
+        for group in range(groups):
             ends[group + 1] += ends[group]
-        for index in range(self.group_of_hit.size()):
-            hits[ends[self.group_of_hit[index]]] = (<Hit*>self.arrived.data)[index]
-            ends[self.group_of_hit[index]] += 1
-        release(&self.arrived)
-        row.group_end = 0
-        for group in range(self.candidates.groups.size()):
-            row.group, row.group_start, row.group_end = &self.candidates.groups[group], row.group_end, ends[group]
-            order_hits(hits + row.group_start, hits + row.group_end)
-            row.end_hit = row.group_start
-            while row.end_hit < row.group_end:
-                row.rank = mix(row.group.hashed + row.end_hit - row.group_start)
-                row.first_hit, row.examples = row.end_hit, 0
-                while row.end_hit < row.group_end and row.examples < examples_per_row:
-                    row.end_hit = end_of_example(hits, row.end_hit, row.group_end)
-                    row.examples += 1
+        for index in range(arrived.size()):
+            prefetch(sightings + ends[arrived[min(index + 2 * LOOK_AHEAD, arrived.size() - 1)].group])
+            sightings[ends[arrived[index].group]] = arrived[index]
+            ends[arrived[index].group] += 1
+        index = 0
+        for group in range(groups):
+            row.group, before, taken = &self.candidates.groups[group], 0, 0
+            order_sightings(sightings + index, sightings + ends[group])
+            while index < ends[group]:
+                row.rank, row.first, row.skipped, row.examples = mix(row.group.hashed + before), index, taken, 0
+                while index < ends[group] and row.examples + sightings[index].examples - taken <= examples_per_row:
+                    row.examples += sightings[index].examples - taken
+                    index, taken = index + 1, 0
+                if index < ends[group]:
+                    taken += examples_per_row - row.examples
+                    row.examples = examples_per_row
+                before += row.examples
                 self.rows.push_back(row)
         sort(self.rows.begin(), self.rows.end(), row_precedes)
         return 0
 
-    def row_groups(self, size_t size, int max_holes, vocabulary_sizes, bint training):
-        """Yields `RowGroup`s of about `size` examples and candidates.
+    def row_groups(self, size_t size, int max_holes, probes, int margin, size_t vocabulary_size, bint training):
+        """Yields `RowGroup`s of about `size` examples and candidates. `probes` are as for a `ContextReader`.
 
         `codes[p]` are indexes, or -1 for null, into `dictionaries[p]`, which are ids of probe `p`'s vocabulary.
         """
         cdef size_t first = 0, end = 0, examples, candidates
-        codes_of_ids = [np.full(words, UNSEEN, np.int32) for words in vocabulary_sizes] if self.rows.size() else []
-        for code_of_id in codes_of_ids:
-            code_of_id[0] = -1
+        self.margin = margin
+        self.word_probes.clear()
+        self.other_columns.clear()
+        for column, (reading, hole, from_last, offset) in enumerate(probes):
+            if reading == WORD:
+                self.word_probes.push_back(Probe(column, hole, from_last, offset))
+            else:
+                self.other_columns.push_back(column)
+        code_of_id = np.full(vocabulary_size if self.rows.size() else 1, UNSEEN, np.int32)
+        code_of_id[0] = -1
         while end < self.rows.size():
             first, examples, candidates = end, 0, 0
             while end < self.rows.size() and examples + candidates < size:
                 examples += self.rows[end].examples
                 candidates += self.rows[end].group.candidates
                 end += 1
-            yield self.row_group(first, end, examples, max_holes, codes_of_ids, training)
+            yield self.row_group(first, end, examples, max_holes, code_of_id, training)
 
-    cdef object row_group(self, size_t first, size_t end, size_t examples, int max_holes, list codes_of_ids,
+    cdef object row_group(self, size_t first, size_t end, size_t examples, int max_holes, int32_t[::1] code_of_id,
                           bint training):
-        cdef size_t probes = len(codes_of_ids), probe, index, at, following, example = 0, sentence_end
+        cdef size_t probes = self.word_probes.size() + self.other_columns.size(), index
         groups, offsets = np.empty(end - first, np.int32), np.zeros(end - first + 1, np.int32)
         sentences, list_ends = np.empty(examples, np.int32), np.zeros((2, examples + 1), np.int32)
-        places = np.zeros((2, max_holes + 1, examples), np.int16)
-        codes, dictionaries = np.full((probes, examples), -1, np.int32), np.empty((probes, examples + 1), np.int32)
-        cdef int32_t[::1] group_of = groups, offset = offsets, sentence = sentences, code_of_id
-        cdef int32_t[:, ::1] list_end = list_ends, code = codes, dictionary = dictionaries
+        places, codes = np.zeros((2, max_holes + 1, examples), np.int16), np.zeros((probes, examples), np.int32)
+        cdef int32_t[::1] group_of = groups, offset = offsets, sentence = sentences
+        cdef int32_t[:, ::1] list_end = list_ends, code = codes
         cdef int16_t[:, :, ::1] place = places
-        cdef vector[int32_t*] code_of
-        cdef vector[int32_t] used = vector[int32_t](probes)
-        for code_of_id in codes_of_ids:
-            code_of.push_back(&code_of_id[0])
-        cdef const Hit* hits = <Hit*>self.grouped.data
-        cdef const Row* row
-        cdef const uint8_t* context
-        cdef Span spans[MAX_HOLES + 1]
-        cdef int hole
-        cdef int32_t word, known
+        cdef Columns columns = Columns(examples, 0, &sentence[0], &code[0, 0], &place[0, 0, 0], &place[1, 0, 0],
+                                       &list_end[0, 1], &list_end[1, 1])
+        cdef vector[vector[int32_t]] dictionaries = vector[vector[int32_t]](probes)
         self.correct.clear()
         self.elsewhere.clear()
-        self.in_sentence.clear()
         with nogil:
             for index in range(first, end):
-                row = &self.rows[index]
+                if index + 2 * LOOK_AHEAD < end:
+                    prefetch(&self.sightings[self.rows[index + 2 * LOOK_AHEAD].first])
+                    prefetch(self.rows[index + 2 * LOOK_AHEAD].group)
                 if index + 2 < end:
-                    prefetch(hits + self.rows[index + 2].first_hit)
-                    prefetch(self.rows[index + 2].group)
-                    for at in range(self.rows[index + 1].first_hit,
-                                    min(self.rows[index + 1].first_hit + LOOK_AHEAD, self.rows[index + 1].end_hit)):
-                        prefetch(hits[at].context)
-                at = sentence_end = row.first_hit
-                while at < row.end_hit:
-                    if at + LOOK_AHEAD < row.end_hit:
-                        prefetch(hits[at + LOOK_AHEAD].context)
-                    if training and at >= sentence_end:
-                        sentence_end = self.gather_sentence(row, at)
-                    following = end_of_example(hits, at, row.end_hit)
-                    self.label(row.group, hits + at, hits + following)
-                    sentence[example] = hits[at].sentence
-                    unpack_place(hits[at].place, row.group.holes, spans)
-                    for hole in range(row.group.holes + 1):
-                        place[0, hole, example], place[1, hole, example] = spans[hole].start, spans[hole].width
-                    context, probe = hits[at].context + 1, 0
-                    while context < hits[at].context + field_size(hits[at].context):
-                        word = take_id(&context)
-                        known = code_of[probe][word]
-                        dictionary[probe, used[probe]] = word  # kept only if new: a store is cheaper than a branch
-                        code[probe, example] = code_of[probe][word] = used[probe] if known == UNSEEN else known
-                        used[probe] += known == UNSEEN
-                        probe += 1
-                    example += 1
-                    list_end[0, example], list_end[1, example] = self.correct.size(), self.elsewhere.size()
-                    at = following
-                group_of[index - first], offset[index - first + 1] = row.group - self.candidates.groups.data(), example
-        ids = [dictionaries[probe, :used[probe]] for probe in range(probes)]
-        for probe in range(probes):
-            codes_of_ids[probe][ids[probe]] = UNSEEN
-        return RowGroup(groups, offsets, sentences, places[0], places[1], codes, ids,
+                    self.fetch_start(&self.rows[index + 2])
+                self.fill_row(&columns, &self.rows[index], training)
+                group_of[index - first] = self.rows[index].group - self.candidates.groups.data()
+                offset[index - first + 1] = columns.filled
+            for index in range(probes):
+                number_ids(columns.ids + index * examples, examples, &code_of_id[0], dictionaries[index])
+        return RowGroup(groups, offsets, sentences, places[0], places[1], codes,
+                        [copied(dictionaries[index]) for index in range(probes)],
                         (list_ends[0], copied(self.correct)), (list_ends[1], copied(self.elsewhere)))
 
-    cdef size_t gather_sentence(self, const Row* row, size_t at) except 0 nogil:
-        """Collect the candidates that the sentence of hit `at` gave anywhere, in this row or its neighbours."""
-        cdef const Hit* hits = <Hit*>self.grouped.data
-        cdef int32_t sentence = hits[at].sentence
-        while at > row.group_start and hits[at - 1].sentence == sentence:
-            at -= 1
-        self.in_sentence.clear()
-        while at < row.group_end and hits[at].sentence == sentence:
-            if self.in_sentence.empty() or self.in_sentence.back() != hits[at].candidate:
-                self.in_sentence.push_back(hits[at].candidate)
-            at += 1
-        if self.in_sentence.size() > 1:
-            sort(self.in_sentence.begin(), self.in_sentence.end())
-            self.in_sentence.erase(unique(self.in_sentence.begin(), self.in_sentence.end()), self.in_sentence.end())
-        return at
+    cdef inline void fetch_start(self, const Row* row) noexcept nogil:
+        cdef size_t index
+        for index in range(row.first, row.first + min(row.examples, <uint32_t>LOOK_AHEAD)):
+            fetch_rest(&self.sightings[index])
 
-    cdef int label(self, const Group* group, const Hit* first, const Hit* end) except -1 nogil:
-        """Append one example's `correct` and `elsewhere`, and count it."""
-        cdef size_t start = self.correct.size(), at = start, index
-        cdef const Hit* hit = first
-        while hit < end:
-            if hit == first or hit.candidate != (hit - 1).candidate:
-                self.correct.push_back(hit.candidate)
-            hit += 1
+    cdef int fill_row(self, Columns* columns, const Row* row, bint training) except -1 nogil:
+        cdef size_t first = columns.filled, end = first + row.examples, first_correct = self.correct.size(), at
+        cdef const Sighting* sighting = &self.sightings[row.first]
+        cdef size_t skipped = row.skipped, probes = 0
+        cdef int holes = row.group.holes
+        while probes < self.word_probes.size() and self.word_probes[probes].hole <= holes:
+            probes += 1
+        while columns.filled < end:
+            fetch_rest(sighting + LOOK_AHEAD)
+            self.fill_examples(columns, sighting, skipped, min(sighting.examples - skipped, end - columns.filled),
+                               holes, probes, training)
+            sighting, skipped = sighting + 1, 0
+        self.examples += row.examples
+        self.cost0 += self.correct.size() - first_correct
+        self.cost1 += <uint64_t>row.group.candidates * row.examples - (self.correct.size() - first_correct)
+        if row.group.candidates > 1:
+            self.ambiguous += row.examples
+            for at in range(first_correct, self.correct.size()):
+                self.most_frequent_correct += self.correct[at] == 0
+        return 0
+
+    cdef inline int fill_examples(self, Columns* columns, const Sighting* sighting, size_t skipped, size_t count,
+                                  int holes, size_t probes, bint training) except -1 nogil:
+        cdef Cursor cursor = first_place(sighting.rest)
+        cdef int word_bytes = (cursor.layout & WORD_BYTES) + 1, hole
+        cdef uint64_t word_mask = first_bytes(word_bytes)
+        cdef Span spans[MAX_HOLES + 1]
+        unpack_place(place_at(cursor), holes, spans)
+        cdef const uint8_t* words = cursor.window + (self.margin - spans[0].start) * word_bytes
+        while skipped:
+            skipped -= self.pass_place(&cursor, sighting)
+        if cursor.layout & SEVERAL_TARGETS:
+            self.gather_sentence(sighting, training)
+        cdef size_t example = columns.filled, size = columns.size, index
+        cdef const uint8_t* context
+        cdef const Probe* probe
+        columns.filled += count
+        while example < columns.filled:
+            unpack_place(place_at(cursor), holes, spans)
+            cursor.at += place_size(holes)
+            if not cursor.layout & SEVERAL_TARGETS:
+                self.correct.push_back(sighting.candidate)
+            elif not self.label(&cursor, sighting):
+                if cursor.layout & HAS_CONTEXT:
+                    take_field(&cursor.at)
+                continue
+            columns.sentences[example] = sighting.sentence
+            columns.correct_ends[example], columns.elsewhere_ends[example] = self.correct.size(), self.elsewhere.size()
+            for hole in range(holes + 1):
+                columns.starts[hole * size + example] = spans[hole].start
+                columns.widths[hole * size + example] = spans[hole].width
+            for index in range(probes):
+                probe = &self.word_probes[index]
+                columns.ids[probe.reading * size + example] = word_mask & word_at(words + word_bytes * (
+                    spans[probe.hole].start + probe.from_last * (spans[probe.hole].width - 1) + probe.offset))
+            if cursor.layout & HAS_CONTEXT:
+                context, index = take_field(&cursor.at) + 1, 0
+                while context < cursor.at:
+                    columns.ids[self.other_columns[index] * size + example] = take_id(&context)
+                    index += 1
+            example += 1
+        return 0
+
+    cdef int gather_sentence(self, const Sighting* sighting, bint training) except -1 nogil:
+        """Collect the candidates that a training sentence gave at any place."""
+        cdef const int32_t* choices = &self.choices[sighting.candidate]
+        cdef int index
+        self.in_sentence.clear()
+        for index in range(1, choices[0] + 1 if training else 0):
+            if choices[index] >= 0:
+                self.in_sentence.push_back(choices[index])
+        sort(self.in_sentence.begin(), self.in_sentence.end())
+        return 0
+
+    cdef int label(self, Cursor* cursor, const Sighting* sighting) except -1 nogil:
+        """Append one place's `correct` and `elsewhere`. Returns whether it is an example."""
+        cdef size_t at = self.correct.size(), index
+        cdef uint32_t target = 1
+        while target & 1:
+            target = take_id(&cursor.at)
+            if self.choices[sighting.candidate + 1 + (target >> 1)] >= 0:
+                self.correct.push_back(self.choices[sighting.candidate + 1 + (target >> 1)])
+        if at == self.correct.size():
+            return False
+        if at + 1 < self.correct.size():
+            sort(self.correct.begin() + at, self.correct.end())
         for index in range(self.in_sentence.size()):
             if at < self.correct.size() and self.correct[at] == self.in_sentence[index]:
                 at += 1
             else:
                 self.elsewhere.push_back(self.in_sentence[index])
-        self.examples += 1
-        self.ambiguous += group.candidates > 1
-        self.most_frequent_correct += group.candidates > 1 and first.candidate == 0
-        self.cost0 += self.correct.size() - start
-        self.cost1 += group.candidates - (self.correct.size() - start)
-        return 0
+        return True
+
+
+cdef inline void fetch_rest(const Sighting* sighting) noexcept nogil:
+    prefetch(sighting.rest)
+    prefetch(sighting.rest + 48)
+
+
+cdef int number_ids(int32_t* ids, size_t count, int32_t* code_of_id, vector[int32_t]& dictionary) except -1 nogil:
+    """Replace each id by its index in `dictionary`. `code_of_id` is left as it was."""
+    cdef size_t index
+    for index in range(count):
+        if code_of_id[ids[index]] == UNSEEN:
+            code_of_id[ids[index]] = dictionary.size()
+            dictionary.push_back(ids[index])
+        ids[index] = code_of_id[ids[index]]
+    for index in range(dictionary.size()):
+        code_of_id[dictionary[index]] = UNSEEN
+    return 0
 
 
 cdef object copied(vector[int32_t]& numbers):
     return np.frombuffer((<char*>numbers.data())[:4 * numbers.size()] if numbers.size() else b"", np.int32)
 
 
-cdef inline size_t end_of_example(const Hit* hits, size_t first, size_t end) noexcept nogil:
-    cdef size_t at = first + 1
-    while at < end and hits[at].place == hits[first].place and hits[at].sentence == hits[first].sentence:
-        at += 1
-    return at
+cdef void order_sightings(Sighting* first, Sighting* end) noexcept nogil:
+    """Their sentences nearly always arrive in order. Only matches have several sightings in a sentence."""
+    cdef Sighting* same = first
+    cdef Sighting* at
+    while same < end:
+        at = same + 1
+        while at < end and at.sentence == same.sentence:
+            at += 1
+        if at < end and at.sentence < same.sentence:
+            sort(first, end, sighting_precedes)
+            return
+        if at > same + 1:
+            sort(same, at, sighting_precedes)
+        same = at
 
 
-cdef inline bint hit_precedes(const Hit& one, const Hit& other) noexcept nogil:
+cdef inline bint sighting_precedes(const Sighting& one, const Sighting& other) noexcept nogil:
     if one.sentence != other.sentence:
         return one.sentence < other.sentence
-    return one.place < other.place if one.place != other.place else one.candidate < other.candidate
-
-
-cdef void order_hits(Hit* first, Hit* end) noexcept nogil:
-    """They nearly always arrive in order, or at least with their sentences in order."""
-    cdef Hit* run = first
-    cdef Hit* at
-    cdef bint ordered
-    while run < end:
-        at, ordered = run + 1, True
-        while at < end and at.sentence == run.sentence:
-            ordered &= not hit_precedes(at[0], (at - 1)[0])
-            at += 1
-        if at < end and at.sentence < run.sentence:
-            sort(first, end, hit_precedes)
-            return
-        if not ordered:
-            sort(run, at, hit_precedes)
-        run = at
+    return place_at(first_place(one.rest)) < place_at(first_place(other.rest))
 
 
 cdef bint row_precedes(const Row& one, const Row& other) noexcept nogil:

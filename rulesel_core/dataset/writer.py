@@ -1,6 +1,7 @@
 """Writes the Parquet shards. The same rows always give the same bytes, so a repeated write changes nothing."""
 
-from collections.abc import Collection, Iterable, Mapping
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.negatives import RowGroup, Rows
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
+from rulesel_core.parquet.file import write_file
 from rulesel_core.rules.sentences import Vocabulary
 from rulesel_core.rules.spelling import Speller
 
@@ -19,7 +21,6 @@ ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
 
 _REPETITIVE = ["links", "hole_labels", "label"]
-_EXAMPLE, _CANDIDATE = "examples.list.element.", "candidates.list.element."
 
 
 def shard_path(folder: str, number: int, among: int, label: str) -> str:
@@ -51,29 +52,12 @@ class SplitWriter:
         self._strings = self._context.strings(vocabulary)
         self._fields = [field.name for field in example_type(annotations, max_holes)]
         self._names = split_schema(annotations, max_holes).names
-        self._max_holes, self._spellers = max_holes, spellers
+        self._spellers = spellers
 
     def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = rows.row_groups(ROW_GROUP_SIZE, self._max_holes, [len(words) for words in self._strings], training)
-        return write_row_groups(
-            dataset,
-            path,
-            (self._batch(candidates, group) for group in groups),
-            use_dictionary=[
-                *(_EXAMPLE + name for name in self._context.probes),
-                _CANDIDATE + "aligned_terminals.list.element",
-                _CANDIDATE + "aligned_holes.list.element",
-            ],
-            column_encoding=dict.fromkeys(
-                [
-                    *(_EXAMPLE + name for name in self._fields[:-2] if name not in self._context.probes),
-                    _EXAMPLE + "correct.list.element",
-                    _EXAMPLE + "elsewhere.list.element",
-                ],
-                "DELTA_BINARY_PACKED",
-            ),
-        )
+        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, self._strings, training)
+        return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
 
     def _batch(self, candidates: Candidates, group: RowGroup) -> pa.RecordBatch:
         sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups, *self._spellers)
@@ -91,6 +75,15 @@ class SplitWriter:
             ],
             self._names,
         )
+
+
+def write_rows(dataset: str, path: str, row_groups: Iterator[pa.RecordBatch]) -> Shard | None:
+    """For rows in the layout of a split. Nothing is written if there are none."""
+    first = next(row_groups, None)
+    if first is None:
+        return None
+    with storage.create(storage.join(dataset, path)) as stream:
+        return Shard(path, *write_file(stream, itertools.chain([first], row_groups)))
 
 
 def write_row_groups(dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:

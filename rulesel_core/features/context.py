@@ -1,6 +1,6 @@
 """The context columns of examples. Generation and scoring fill them with the same kernel."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from rulesel_core.features.templates import FUNCTION_WORDS, Probe, Reading, offe
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
 
 if TYPE_CHECKING:
-    from rulesel_core.dataset.negatives import RowGroup
+    from rulesel_core.dataset.negatives import RowGroup, Rows
 
 READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",
@@ -42,18 +42,29 @@ class ContextColumns:
         self._widths = {name: probe.hole for name, probe in probes.items() if probe.reading == "width"}
         strings = [(name, probe) for name, probe in probes.items() if probe.reading != "width"]
         self.probes: dict[str, Probe] = dict(sorted(strings, key=lambda named: named[1].hole))
+        self.codes = [
+            (list(READINGS).index(p.reading), p.hole, p.edge == "last", p.offset) for p in self.probes.values()
+        ]
+        self.margin = max((abs(probe.offset) for probe in self.probes.values()), default=0)
 
-    def reader(self, sentences: Sentences, is_function_word: npt.NDArray[np.bool_] | None = None) -> ContextReader:
+    def reader(
+        self, sentences: Sentences, is_function_word: npt.NDArray[np.bool_] | None = None, words: bool = True
+    ) -> ContextReader:
         """Without flags by source token, the words must be numbered by frequency, as those of a `Lexicon` are."""
         if is_function_word is None:
             is_function_word = sentences.source <= FUNCTION_WORDS
-        codes = [(list(READINGS).index(p.reading), p.hole, p.edge == "last", p.offset) for p in self.probes.values()]
+        codes = [code for code, p in zip(self.codes, self.probes.values(), strict=True) if words or p.reading != "word"]
         return ContextReader(sentences, codes, is_function_word.view(np.uint8))
 
     def strings(self, vocabulary: Vocabulary) -> list[pa.Array]:
         """For each probe, its values by id."""
         layers = (READINGS[probe.reading] for probe in self.probes.values())
         return [vocabulary[layer] if isinstance(layer, str) else layer for layer in layers]
+
+    def row_groups(self, rows: "Rows", size: int, strings: Sequence[pa.Array], training: bool) -> Iterator["RowGroup"]:
+        return rows.row_groups(
+            size, self._max_holes, self.codes, self.margin, max(map(len, strings), default=1), training
+        )
 
     def place_columns(self, starts: npt.NDArray[np.int16], widths: npt.NDArray[np.int16]) -> dict[str, pa.Array]:
         """The numeric columns. Row 0 of each argument is for the span, row `n` for hole `n`."""

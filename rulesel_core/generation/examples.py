@@ -33,9 +33,10 @@ class SplitPart:
 
 def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[Blocks]:
     sentences = lexicon.sentences(shard)
-    context = ContextColumns(job.annotations, job.settings.grammar.max_holes).reader(sentences)
+    context = ContextColumns(job.annotations, job.settings.grammar.max_holes)
     extractor = Extractor(sentences, job.settings, job.budget.fingerprint_mask)
-    sender = ExampleSender(extractor, context, table.rules.words, table.split_sources)
+    reader = context.reader(sentences, words=False)
+    sender = ExampleSender(extractor, reader, context.margin, table.rules.words, table.split_sources)
     for blocks in sender.send(table.example_buckets, job.budget.buffer_bytes):
         yield Blocks(shard.split, blocks)
         blocks.clear()

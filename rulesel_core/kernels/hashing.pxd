@@ -7,6 +7,12 @@ from libc.string cimport memcpy
 cdef extern from * nogil:
     void prefetch "__builtin_prefetch"(const void*)
     int lowest_bit "__builtin_ctz"(unsigned int)
+    int leading_zeros "__builtin_clzll"(unsigned long long)
+
+
+cdef inline int bits_of(uint64_t value) noexcept nogil:
+    """How many bits a number below 2^63 needs."""
+    return 63 - leading_zeros(value << 1 | 1)
 
 
 cdef inline uint64_t mix(uint64_t value) noexcept nogil:

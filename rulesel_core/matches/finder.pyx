@@ -5,7 +5,7 @@ A Bloom filter stands in for the table, so a few other sides match too. The buck
 
 cimport cython
 
-from rulesel_core.dataset.places cimport pack_place
+from rulesel_core.dataset.sightings cimport pack_place
 from rulesel_core.kernels.bloom cimport may_hold, view_bloom
 from rulesel_core.kernels.buffers cimport put_id
 from rulesel_core.kernels.hashing cimport spread

@@ -1,15 +1,13 @@
-"""Sends each match of a source side, with its outcome and context, to its bucket. `places.pxd` gives the record."""
+"""Sends each match of a source side, with its outcome and context, to its bucket. `sightings.pxd` gives the record."""
 
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint64_t
-from libc.string cimport memcpy
-from libcpp.vector cimport vector
 
-from rulesel_core.dataset.places cimport MAX_PROBES, PLACE_SHIFT, SAME_SENTENCE, pack_place
-from rulesel_core.features.context_reader cimport ContextReader
-from rulesel_core.kernels.buffers cimport (
-    PADDING, Buffer, Outbox, commit, put_id, put_number, put_short, release, reserve,
+from rulesel_core.dataset.sightings cimport (
+    HAS_CONTEXT, HOLES_SHIFT, MAX_PROBES, close_rest, open_rest, pack_place, put_context, put_place,
 )
+from rulesel_core.features.context_reader cimport ContextReader
+from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, commit, put_id, put_short, release, reserve
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, insert, open_table
 from rulesel_core.matches.finder cimport Match, MatchFinder
@@ -20,13 +18,12 @@ from rulesel_core.rules.keys cimport FIELD_BYTES, RECORD_BYTES, bucket_of_part, 
 
 @cython.final
 cdef class MatchSender:
-    """`split_sources` gives the number of parts of each source side that has several."""
+    """`split_sources` gives the number of parts of each source side that has several. `context` must read no words."""
 
     cdef Extractor extractor
     cdef MatchFinder finder
     cdef ContextReader context
     cdef KeyTable split_sources
-    cdef vector[int32_t] last_sentence  # by bucket
     cdef Buffer sides
     cdef Py_ssize_t sentence
     cdef int start
@@ -49,7 +46,6 @@ cdef class MatchSender:
         """Yields blocks by bucket whenever the buffer is full, also within a sentence."""
         cdef Outbox outbox = Outbox(buckets)
         while self.sentence < self.extractor.sentences:
-            self.last_sentence.assign(buckets, -1)
             with nogil:
                 while self.sentence < self.extractor.sentences and outbox.size() < buffer_bytes:
                     self.send_next_start(outbox)
@@ -79,24 +75,10 @@ cdef class MatchSender:
         cdef const uint64_t* parts = <uint64_t*>find(&self.split_sources, hashed, side, field_size(side))
         cdef size_t part = 0 if parts == NULL else spread(mix(sentence), parts[0])
         cdef size_t number = bucket_of_part(hashed, part, outbox.buckets.size())
-        cdef uint8_t* flags = reserve(&outbox.buckets[number], RECORD_BYTES)
-        cdef uint8_t* end = flags + 1
-        cdef int place_size = (22 + 10 * match.holes) // 8, index
-        flags[0] = place_size << PLACE_SHIFT
-        if sentence == self.last_sentence[number]:
-            flags[0] |= SAME_SENTENCE
-        else:
-            end, self.last_sentence[number] = put_number(end, sentence), sentence
+        cdef uint8_t* end = reserve(&outbox.buckets[number], RECORD_BYTES)
         end = put_id(put_short(end, side, field_size(side)), part)
-        end = put_outcome(end, EXTRACTED if match.extracted else UNEXTRACTED)
-        memcpy(end, &place, 8)
-
-        cdef int32_t ids[MAX_PROBES]
-        cdef uint8_t* context = end + place_size
-        end = context + 1
-        for index in range(self.context.read(match.spans, match.holes, ids)):
-            end = put_id(end, ids[index])
-        context[0] = end - context - 1
-        commit(&outbox.buckets[number], end)
+        cdef uint8_t* rest = open_rest(put_outcome(end, EXTRACTED if match.extracted else UNEXTRACTED), sentence, 1)
+        end = put_place(put_id(rest, match.holes << HOLES_SHIFT | HAS_CONTEXT), place, match.holes)
+        commit(&outbox.buckets[number], close_rest(rest, put_context(end, self.context, match.spans, match.holes)))
         prefetch(end + 64)
         return 0

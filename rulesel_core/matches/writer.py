@@ -6,14 +6,12 @@ from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.matches import COUNT_SCHEMA, MATCH_COLUMNS, OUTCOME, OUTCOMES, match_schema, unnumbered
 from rulesel_core.dataset.negatives import RowGroup, Rows
-from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups
+from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups, write_rows
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Words
 from rulesel_core.matches.counting import MatchCounts
 from rulesel_core.rules.spelling import Speller
-
-_EXAMPLE = "examples.list.element."
 
 
 def match_context(job: Job) -> ContextColumns:
@@ -35,24 +33,17 @@ def write_no_rows(dataset: str, path: str, schema: pa.Schema) -> Shard:
 
 class MatchWriter:
     def __init__(self, job: Job, words: Words) -> None:
-        self._dataset, self._max_holes = job.out, job.settings.grammar.max_holes
+        self._dataset = job.out
         self._context = match_context(job)
         self._strings = self._context.strings(words.vocabulary)
-        self._schema = match_schema(job.annotations, self._max_holes)
+        self._schema = match_schema(job.annotations, job.settings.grammar.max_holes)
         self._fields = [field.name for field in self._schema.field("examples").type.value_type]
         self._spellers = words.spellers[0], Speller(pa.array(["", *OUTCOMES]))
 
     def write(self, path: str, outcomes: Candidates, rows: Rows) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = rows.row_groups(ROW_GROUP_SIZE, self._max_holes, [len(words) for words in self._strings], False)
-        numbers = [name for name in self._fields[:-1] if name not in self._context.probes] + ["correct.list.element"]
-        return write_row_groups(
-            self._dataset,
-            path,
-            (self._batch(outcomes, group) for group in groups),
-            use_dictionary=[_EXAMPLE + name for name in self._context.probes],
-            column_encoding={_EXAMPLE + name: "DELTA_BINARY_PACKED" for name in numbers},
-        )
+        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, self._strings, training=False)
+        return write_rows(self._dataset, path, (self._batch(outcomes, group) for group in groups))
 
     def _batch(self, outcomes: Candidates, group: RowGroup) -> pa.RecordBatch:
         sources, matches, offsets, fields = outcomes.columns(group.groups, *self._spellers)

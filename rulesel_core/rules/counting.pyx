@@ -20,6 +20,7 @@ from rulesel_core.kernels.key_table cimport (
 )
 from rulesel_core.rules.extraction cimport Extractor, Occurrence
 from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, hash_field, source_hash, target_hash
+from rulesel_core.rules.numbering cimport SideNumbers
 
 cdef enum Kind:
     SOURCE, TARGET, RULE
@@ -37,10 +38,16 @@ cdef struct Tally:
     uint64_t occurrences  # stored for source sides only
 
 
+cdef struct Amount:  # of one number in the sentence in hand
+    uint64_t count
+    uint32_t occurrences
+    bint passed
+
+
 cdef struct Pending:
     uint64_t hashed
     size_t key_start
-    uint32_t occurrence
+    uint32_t number
     uint16_t key_size, rule_size
 
 
@@ -53,12 +60,17 @@ cdef class RuleCounter:
     cdef Bloom bloom
     cdef KeyTable tables[3]
     cdef KeyTable in_sentence
-    cdef vector[Pending] pending, passed
+    cdef SideNumbers sources, targets, rules  # rules with one number have the same links
+    cdef vector[Amount] amounts[3]
+    cdef vector[Pending] pending
     cdef Buffer keys
     cdef readonly uint64_t occurrences, rule_occurrences  # all, and those that passed as rules
 
     def __init__(self, Extractor extractor, const uint64_t[::1] repeated):
         self.extractor, self.repeated, self.bloom = extractor, repeated, view_bloom(repeated)
+        self.sources, self.targets, self.rules = [
+            SideNumbers(is_target, extractor.limits.max_span, extractor.limits.max_holes) for is_target in (0, 1, 1)
+        ]
         open_table(&self.tables[<int>SOURCE], sizeof(Tally))
         open_table(&self.tables[<int>TARGET], sizeof(Tally) - 8)
         open_table(&self.tables[<int>RULE], sizeof(Tally) - 8)
@@ -92,42 +104,68 @@ cdef class RuleCounter:
 
     cdef int count_sentence(self, Py_ssize_t sentence) except -1 nogil:
         self.extractor.extract(sentence)
+        self.occurrences += self.extractor.found
+        self.sum_by_number()
+        cdef const Occurrence* occurrences = self.extractor.occurrences.data()
+        cdef const Amount* sources = self.amounts[<int>SOURCE].data()
+        cdef const Amount* targets = self.amounts[<int>TARGET].data()
+        cdef Pending* pending = self.pending.data()
+        cdef size_t index, first, size = 0
+        clear_table(&self.in_sentence)
+        for index in range(self.sources.count):
+            first = self.sources.firsts[index + 1]
+            pending[index].hashed, pending[index].number = source_hash(occurrences[first].fingerprint), index + 1
+        self.tally(SOURCE, self.sources, self.sift(self.sources.count), sentence)
+        for index in range(self.targets.count):
+            first = self.targets.firsts[index + 1]
+            pending[index].hashed, pending[index].number = target_hash(occurrences[first].fingerprint), index + 1
+        self.tally(TARGET, self.targets, self.sift(self.targets.count), sentence)
+        for index in range(self.rules.count):  # a rule can be repeated only if its sides are
+            first = self.rules.firsts[index + 1]
+            pending[size].hashed, pending[size].number = mix(occurrences[first].fingerprint), index + 1
+            size += sources[self.sources.numbers[first]].passed & targets[self.targets.numbers[index]].passed
+        return self.tally(RULE, self.rules, self.sift(size), sentence)
+
+    cdef int sum_by_number(self) except -1 nogil:
         cdef const Occurrence* occurrences = self.extractor.occurrences.data()
         cdef size_t index, size = self.extractor.found
-        self.occurrences += size
-        clear_table(&self.in_sentence)
+        self.sources.number(occurrences, NULL, size, NULL)
+        self.rules.number(occurrences, NULL, size, self.sources.numbers.data())
+        self.targets.number(occurrences, &self.rules.firsts[1], self.rules.count, NULL)
         if self.pending.size() < size:
             self.pending.resize(size)
-            self.passed.resize(size)
+        cdef Amount* sources = zero_amounts(self.amounts[<int>SOURCE], self.sources.count)
+        cdef Amount* targets = zero_amounts(self.amounts[<int>TARGET], self.targets.count)
+        cdef Amount* rules = zero_amounts(self.amounts[<int>RULE], self.rules.count)
+        cdef const uint32_t* numbers = self.rules.numbers.data()
+        cdef Amount* source
         for index in range(size):
-            self.pending[index].hashed = source_hash(occurrences[index].fingerprint)
-            self.pending[index].occurrence = index
-        self.tally(SOURCE, self.sift(size), sentence)
-        for index in range(size):
-            self.pending[index].hashed = target_hash(occurrences[index].fingerprint)
-        size = self.sift(size)
-        self.tally(TARGET, size, sentence)
-        for index in range(size):  # a rule can be repeated only if its target side is
-            self.pending[index].occurrence = self.passed[index].occurrence
-            self.pending[index].hashed = mix(occurrences[self.passed[index].occurrence].fingerprint)
-        size = self.sift(size)
-        self.rule_occurrences += size
-        return self.tally(RULE, size, sentence)
+            rules[numbers[index]].count += occurrences[index].count
+            rules[numbers[index]].occurrences += 1
+        for index in range(self.rules.count):
+            source = sources + self.sources.numbers[self.rules.firsts[index + 1]]
+            source.count += rules[index + 1].count
+            source.occurrences += rules[index + 1].occurrences
+            targets[self.targets.numbers[index]].count += rules[index + 1].count
+        return 0
 
     cdef size_t sift(self, size_t size) noexcept nogil:
-        """Copy to `passed` those of `pending` that the filter may hold."""
+        """Keep those of `pending` that the filter may hold."""
         cdef Bloom bloom = self.bloom
-        cdef const Pending* pending = self.pending.data()
-        cdef Pending* passed = self.passed.data()
+        cdef Pending* pending = self.pending.data()
         cdef size_t index, kept = 0
+        cdef uint64_t hashed
+        for index in range(min(size, <size_t>4 * LOOK_AHEAD)):
+            prefetch_bloom(&bloom, pending[index].hashed)
         for index in range(size):
             prefetch_bloom(&bloom, pending[min(index + 4 * LOOK_AHEAD, size - 1)].hashed)
-            passed[kept].hashed, passed[kept].occurrence = pending[index].hashed, pending[index].occurrence
-            kept += may_hold(&bloom, pending[index].hashed)
+            hashed = pending[index].hashed
+            pending[kept].hashed, pending[kept].number = hashed, pending[index].number
+            kept += may_hold(&bloom, hashed)
         return kept
 
-    cdef int tally(self, Kind kind, size_t size, Py_ssize_t sentence) except -1 nogil:
-        """Add the first `size` of `passed`. Their keys are made first, while the table's slots are being fetched."""
+    cdef int tally(self, Kind kind, SideNumbers numbers, size_t size, Py_ssize_t sentence) except -1 nogil:
+        """Add the first `size` of `pending`. Their keys are made first, while the table's slots are being fetched."""
         cdef KeyTable* table = &self.tables[<int>kind]
         cdef const Occurrence* occurrences = self.extractor.occurrences.data()
         cdef const Occurrence* occurrence
@@ -136,12 +174,13 @@ cdef class RuleCounter:
         cdef uint8_t* key
         cdef uint8_t* end
         cdef Tally* tally
+        cdef Amount* amount
         cdef uint64_t* times
         self.keys.size = 0
         for index in range(size):
-            item = &self.passed[index]
+            item = &self.pending[index]
             prefetch_slot(table, item.hashed)
-            occurrence = occurrences + item.occurrence
+            occurrence = occurrences + numbers.firsts[item.number]
             key = end = reserve(&self.keys, RECORD_BYTES)
             if kind != TARGET:
                 end = self.extractor.put_source(end, occurrence)
@@ -153,13 +192,17 @@ cdef class RuleCounter:
             item.key_start, item.key_size = self.keys.size, end - key
             commit(&self.keys, end)
         for index in range(size):
-            prefetch_entry(table, self.passed[min(index + 2 * LOOK_AHEAD, size - 1)].hashed)
-            item = &self.passed[index]
+            prefetch_entry(table, self.pending[min(index + 2 * LOOK_AHEAD, size - 1)].hashed)
+            item = &self.pending[index]
             key = self.keys.data + item.key_start
             tally = <Tally*>insert(table, item.hashed, key, item.key_size)
-            tally.count += occurrences[item.occurrence].count
+            amount = &self.amounts[<int>kind][item.number]
+            amount.passed = True
+            tally.count += amount.count
             if kind == SOURCE:
-                tally.occurrences += 1
+                tally.occurrences += amount.occurrences
+            elif kind == RULE:
+                self.rule_occurrences += amount.occurrences
             if kind != RULE:
                 tally.pairs += tally.last_sentence != sentence + 1
             elif tally.last_sentence != sentence + 1:
@@ -185,3 +228,8 @@ cdef class RuleCounter:
             tally = <Tally*>next_value(table, tally)
         clear_table(table)
         return 0
+
+
+cdef inline Amount* zero_amounts(vector[Amount]& amounts, size_t count) except NULL nogil:
+    amounts.assign(count + 1, Amount(0, 0, False))
+    return amounts.data()

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from rulesel_core.kernels.buffers cimport append, commit, put_bytes, reserve
+from rulesel_core.kernels.buffers cimport PADDING, append, commit, put_bytes, put_short, reserve
 from rulesel_core.kernels.hashing cimport lowest_bit
 from rulesel_core.rules.keys cimport MAX_HOLES, field_size, unpack_field
 
@@ -38,11 +38,13 @@ cdef class Speller:
     def __init__(self, words):
         _, offsets, text = words.buffers()
         self.offsets = np.frombuffer(offsets, np.int32)[words.offset:]
-        self.text = np.frombuffer(text, np.uint8)
+        self.text = np.append(np.frombuffer(text, np.uint8), np.zeros(PADDING, np.uint8))
         self.hole_like = pc.match_substring_regex(words, HOLE_LIKE).to_numpy(zero_copy_only=False).view(np.uint8)
 
     cdef int word(self, Buffer* out, uint32_t word) except -1 nogil:
-        return append(out, &self.text[self.offsets[word]], self.offsets[word + 1] - self.offsets[word])
+        cdef size_t size = self.offsets[word + 1] - self.offsets[word]
+        commit(out, put_short(reserve(out, size), &self.text[self.offsets[word]], size))
+        return 0
 
     cdef int side(self, Buffer* out, const uint8_t* side, bint is_target) except -1 nogil:
         cdef uint32_t symbols[MAX_SYMBOLS]
