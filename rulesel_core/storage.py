@@ -114,6 +114,19 @@ def read_bytes(url: str) -> bytes:
         return bytes(system.cat_file(path))
 
 
+def read_range(url: str, offset: int, size: int) -> bytes:
+    """Fewer bytes if the file ends sooner. `size` must be below 2 GB."""
+    if not is_local(url):
+        with open_binary(url) as stream:
+            stream.seek(offset)
+            return stream.read(size)
+    descriptor = os.open(absolute(url), os.O_RDONLY)
+    try:
+        return os.pread(descriptor, size, offset)
+    finally:
+        os.close(descriptor)
+
+
 @contextlib.contextmanager
 def create(url: str) -> Iterator[IO[bytes]]:
     """Write a file that appears whole or not at all, so that a repeated write does no harm."""

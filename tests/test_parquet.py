@@ -42,7 +42,8 @@ def random_array(chance, kind, size):
     nulls = stretches(lambda: chance.random() < share)
     if pa.types.is_integer(kind):
         reach = 1 << min(bits, kind.bit_width) >> 1
-        values = [chance.choice([-reach, max(reach - 1, 0), chance.randint(-reach, 0)]) for _ in nulls]
+        lowest, highest = chance.choice([0, -reach]), max(reach - 1, 0)
+        values = [chance.choice([lowest, highest, chance.randint(lowest, highest)]) for _ in nulls]
     elif kind in (pa.string(), WORDS):
         values = [chance.choice(["", "é", "NULL", "x" * 15]) + "7" * chance.randrange(3) for _ in nulls]
         values = [f"{value}{chance.getrandbits(bits // 3) or ''}" for value in values]
@@ -86,8 +87,8 @@ def test_random_nested_columns_are_read_back(read, tmp_path):
 @pytest.mark.parametrize("read", [by_pyarrow, by_duckdb, by_polars])
 @pytest.mark.parametrize("words", [1, 2, 256, 257, 2**14, 2**14 + 1, 2**16 + 1])
 def test_a_dictionary_of_any_size_is_read_back(read, words, tmp_path):
-    codes = [words - 1, 0, *random.Random(0).choices(range(words), k=99)]
-    column = pa.DictionaryArray.from_arrays(pa.array(codes, pa.int32()), [f"w{n}" for n in range(words)])
+    codes = [words - 1, 0, *random.Random(0).sample(range(words), words)]
+    column = pa.DictionaryArray.from_arrays(pa.array(codes, pa.int32()), [f"w{n}" for n in range(words + 1)])
     path = written(tmp_path / "words.parquet", [pa.record_batch({"word": column})])
     assert read(path) == [{"word": f"w{code}"} for code in codes]
 

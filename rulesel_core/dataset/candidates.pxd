@@ -2,7 +2,9 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
+from rulesel_core.kernels.buffers cimport Strings
 from rulesel_core.kernels.key_table cimport KeyTable
+from rulesel_core.rules.spelling cimport Speller
 
 
 cdef struct Group:  # one part of one source side
@@ -16,11 +18,26 @@ cdef struct Choice:
     uint32_t group, candidate
 
 
+cdef struct Candidate:
+    uint32_t first_text, terminals  # its target side in `Candidates.text_ids`; its aligned terminals follow
+    int32_t pairs
+    float probability
+    uint8_t most_frequent
+    uint8_t ranks  # two bits for each hole of the source side: its rank in the target side
+
+
 @cython.final
 cdef class Candidates:
     cdef list blocks
+    cdef Speller source_speller, target_speller
     cdef KeyTable choices  # by source, part, target and order
     cdef vector[Group] groups
-    cdef vector[const uint8_t*] targets  # within their blocks, each followed by the rest of its candidate
+    cdef vector[Candidate] candidates
+
+    # Each candidate is spelled once, however many rows show it.
+    cdef Strings spelled
+    cdef const int32_t[::1] text_ids
+    cdef object texts
 
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil
+    cdef int add_candidate(self, const uint8_t** at, const uint8_t* source) except -1 nogil

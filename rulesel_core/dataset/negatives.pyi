@@ -14,8 +14,7 @@ class RowGroup(NamedTuple):
     sentences: _Numbers
     starts: npt.NDArray[np.int16]
     widths: npt.NDArray[np.int16]
-    codes: _Numbers
-    dictionaries: list[_Numbers]
+    ids: _Numbers
     correct: tuple[_Numbers, _Numbers]
     elsewhere: tuple[_Numbers, _Numbers]
 
@@ -25,13 +24,14 @@ class Rows:
     cost0: int
     cost1: int
     most_frequent_correct: int
-    def __init__(self, candidates: Candidates, blocks: Iterable[bytes], examples_per_row: int) -> None: ...
+    def __init__(
+        self, candidates: Candidates, blocks: Iterable[bytes], total_bytes: int, examples_per_row: int
+    ) -> None: ...
     def row_groups(
         self,
         size: int,
         max_holes: int,
         probes: Sequence[tuple[int, int, bool, int]],
         margin: int,
-        vocabulary_size: int,
         training: bool,
     ) -> Iterator[RowGroup]: ...

@@ -11,7 +11,9 @@ from rulesel_core.dataset.sightings cimport (
     HAS_CONTEXT, SEVERAL_TARGETS, WORD_BYTES, Cursor, first_place, place_at, place_size, take_rest, unpack_place,
 )
 from rulesel_core.features.context_reader cimport WORD, Probe, Span
-from rulesel_core.kernels.buffers cimport Buffer, block_end, commit, put_short, release, reserve, take_id, take_number
+from rulesel_core.kernels.buffers cimport (
+    PADDING, Buffer, commit, put_bytes, put_short, release, reserve, take_id, take_number,
+)
 from rulesel_core.kernels.hashing cimport first_bytes, hash_bytes, mix, prefetch, word_at
 from rulesel_core.kernels.key_table cimport KeyTable, find, prefetch_entry, prefetch_slot
 from rulesel_core.rules.keys cimport MAX_HOLES, RECORD_BYTES, field_size, take_field
@@ -20,13 +22,12 @@ from collections import namedtuple
 
 import numpy as np
 
-RowGroup = namedtuple("RowGroup", "groups example_offsets sentences starts widths codes dictionaries correct elsewhere")
+RowGroup = namedtuple("RowGroup", "groups example_offsets sentences starts widths ids correct elsewhere")
 
 
 cdef enum:
     BATCH = 64  # rules that are looked up together, so that their cache misses overlap
     LOOK_AHEAD = 8
-    UNSEEN = -2
 
 
 cdef struct Sighting:
@@ -62,7 +63,7 @@ cdef class Rows:
     """The rows of one split. Their order is pseudo-random, so that any row group is a fair sample."""
 
     cdef Candidates candidates
-    cdef list blocks
+    cdef Buffer records
     cdef vector[Sighting] sightings
     cdef vector[int32_t] choices  # -1 for a rule that is not in the table
     cdef vector[Row] rows
@@ -73,17 +74,24 @@ cdef class Rows:
     cdef int margin
     cdef readonly uint64_t examples, ambiguous, cost0, cost1, most_frequent_correct
 
-    def __init__(self, Candidates candidates, blocks, size_t examples_per_row):
+    def __init__(self, Candidates candidates, blocks, size_t total_bytes, size_t examples_per_row):
         cdef const uint8_t[::1] block
-        self.candidates, self.blocks = candidates, list(blocks)
-        self.sightings.reserve(sum(map(len, self.blocks)) // 48)
-        for block in self.blocks:
+        cdef uint8_t* copy
+        self.candidates = candidates
+        self.sightings.reserve(total_bytes // 48)
+        reserve(&self.records, total_bytes)  # one piece, because that can lie on huge pages
+        for block in blocks:
+            if self.records.size + block.shape[0] > total_bytes:
+                raise ValueError("the blocks have more than total_bytes")
             with nogil:
-                self.add(&block[0], block_end(block))
+                copy = self.records.data + self.records.size
+                commit(&self.records, put_bytes(copy, &block[0], block.shape[0]))
+                self.add(copy, copy + block.shape[0] - PADDING)
         with nogil:
             self.cut_rows(examples_per_row)
 
     def __dealloc__(self):
+        release(&self.records)
         release(&self.keys)
 
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil:
@@ -196,10 +204,10 @@ cdef class Rows:
         sort(self.rows.begin(), self.rows.end(), row_precedes)
         return 0
 
-    def row_groups(self, size_t size, int max_holes, probes, int margin, size_t vocabulary_size, bint training):
+    def row_groups(self, size_t size, int max_holes, probes, int margin, bint training):
         """Yields `RowGroup`s of about `size` examples and candidates. `probes` are as for a `ContextReader`.
 
-        `codes[p]` are indexes, or -1 for null, into `dictionaries[p]`, which are ids of probe `p`'s vocabulary.
+        `ids[p]` are ids of probe `p`'s vocabulary, or 0 for null.
         """
         cdef size_t first = 0, end = 0, examples, candidates
         self.margin = margin
@@ -210,28 +218,24 @@ cdef class Rows:
                 self.word_probes.push_back(Probe(column, hole, from_last, offset))
             else:
                 self.other_columns.push_back(column)
-        code_of_id = np.full(vocabulary_size if self.rows.size() else 1, UNSEEN, np.int32)
-        code_of_id[0] = -1
         while end < self.rows.size():
             first, examples, candidates = end, 0, 0
             while end < self.rows.size() and examples + candidates < size:
                 examples += self.rows[end].examples
                 candidates += self.rows[end].group.candidates
                 end += 1
-            yield self.row_group(first, end, examples, max_holes, code_of_id, training)
+            yield self.row_group(first, end, examples, max_holes, training)
 
-    cdef object row_group(self, size_t first, size_t end, size_t examples, int max_holes, int32_t[::1] code_of_id,
-                          bint training):
+    cdef object row_group(self, size_t first, size_t end, size_t examples, int max_holes, bint training):
         cdef size_t probes = self.word_probes.size() + self.other_columns.size(), index
         groups, offsets = np.empty(end - first, np.int32), np.zeros(end - first + 1, np.int32)
         sentences, list_ends = np.empty(examples, np.int32), np.zeros((2, examples + 1), np.int32)
-        places, codes = np.zeros((2, max_holes + 1, examples), np.int16), np.zeros((probes, examples), np.int32)
+        places, ids = np.zeros((2, max_holes + 1, examples), np.int16), np.zeros((probes, examples), np.int32)
         cdef int32_t[::1] group_of = groups, offset = offsets, sentence = sentences
-        cdef int32_t[:, ::1] list_end = list_ends, code = codes
+        cdef int32_t[:, ::1] list_end = list_ends, id_of = ids
         cdef int16_t[:, :, ::1] place = places
-        cdef Columns columns = Columns(examples, 0, &sentence[0], &code[0, 0], &place[0, 0, 0], &place[1, 0, 0],
+        cdef Columns columns = Columns(examples, 0, &sentence[0], &id_of[0, 0], &place[0, 0, 0], &place[1, 0, 0],
                                        &list_end[0, 1], &list_end[1, 1])
-        cdef vector[vector[int32_t]] dictionaries = vector[vector[int32_t]](probes)
         self.correct.clear()
         self.elsewhere.clear()
         with nogil:
@@ -244,10 +248,7 @@ cdef class Rows:
                 self.fill_row(&columns, &self.rows[index], training)
                 group_of[index - first] = self.rows[index].group - self.candidates.groups.data()
                 offset[index - first + 1] = columns.filled
-            for index in range(probes):
-                number_ids(columns.ids + index * examples, examples, &code_of_id[0], dictionaries[index])
-        return RowGroup(groups, offsets, sentences, places[0], places[1], codes,
-                        [copied(dictionaries[index]) for index in range(probes)],
+        return RowGroup(groups, offsets, sentences, places[0], places[1], ids,
                         (list_ends[0], copied(self.correct)), (list_ends[1], copied(self.elsewhere)))
 
     cdef inline void fetch_start(self, const Row* row) noexcept nogil:
@@ -352,19 +353,6 @@ cdef class Rows:
 cdef inline void fetch_rest(const Sighting* sighting) noexcept nogil:
     prefetch(sighting.rest)
     prefetch(sighting.rest + 48)
-
-
-cdef int number_ids(int32_t* ids, size_t count, int32_t* code_of_id, vector[int32_t]& dictionary) except -1 nogil:
-    """Replace each id by its index in `dictionary`. `code_of_id` is left as it was."""
-    cdef size_t index
-    for index in range(count):
-        if code_of_id[ids[index]] == UNSEEN:
-            code_of_id[ids[index]] = dictionary.size()
-            dictionary.push_back(ids[index])
-        ids[index] = code_of_id[ids[index]]
-    for index in range(dictionary.size()):
-        code_of_id[dictionary[index]] = UNSEEN
-    return 0
 
 
 cdef object copied(vector[int32_t]& numbers):

@@ -15,12 +15,12 @@ from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, sp
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.parquet.file import write_file
 from rulesel_core.rules.sentences import Vocabulary
-from rulesel_core.rules.spelling import Speller
 
 ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
 
 _REPETITIVE = ["links", "hole_labels", "label"]
+_CANDIDATE = [field.name for field in CANDIDATE]
 
 
 def shard_path(folder: str, number: int, among: int, label: str) -> str:
@@ -45,25 +45,20 @@ def write_empty(dataset: str, path: str, schema: pa.Schema) -> Shard:
 
 
 class SplitWriter:
-    def __init__(
-        self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary, spellers: tuple[Speller, Speller]
-    ) -> None:
+    def __init__(self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary) -> None:
         self._context = ContextColumns(annotations, max_holes)
         self._strings = self._context.strings(vocabulary)
         self._fields = [field.name for field in example_type(annotations, max_holes)]
         self._names = split_schema(annotations, max_holes).names
-        self._spellers = spellers
 
     def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, self._strings, training)
+        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training)
         return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
 
     def _batch(self, candidates: Candidates, group: RowGroup) -> pa.RecordBatch:
-        sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups, *self._spellers)
-        candidate_values = pa.StructArray.from_arrays(
-            [fields[field.name] for field in CANDIDATE], fields=list(CANDIDATE)
-        )
+        sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups)
+        candidate_values = pa.StructArray.from_arrays([fields[name] for name in _CANDIDATE], _CANDIDATE)
         columns = self._context.example_columns(group, self._strings)
         examples = pa.StructArray.from_arrays([columns[name] for name in self._fields], self._fields)
         return pa.record_batch(

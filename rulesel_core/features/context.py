@@ -61,10 +61,8 @@ class ContextColumns:
         layers = (READINGS[probe.reading] for probe in self.probes.values())
         return [vocabulary[layer] if isinstance(layer, str) else layer for layer in layers]
 
-    def row_groups(self, rows: "Rows", size: int, strings: Sequence[pa.Array], training: bool) -> Iterator["RowGroup"]:
-        return rows.row_groups(
-            size, self._max_holes, self.codes, self.margin, max(map(len, strings), default=1), training
-        )
+    def row_groups(self, rows: "Rows", size: int, training: bool) -> Iterator["RowGroup"]:
+        return rows.row_groups(size, self._max_holes, self.codes, self.margin, training)
 
     def place_columns(self, starts: npt.NDArray[np.int16], widths: npt.NDArray[np.int16]) -> dict[str, pa.Array]:
         """The numeric columns. Row 0 of each argument is for the span, row `n` for hole `n`."""
@@ -80,9 +78,8 @@ class ContextColumns:
         columns["sentence"] = pa.array(group.sentences)
         columns["correct"] = pa.ListArray.from_arrays(*group.correct)
         columns["elsewhere"] = pa.ListArray.from_arrays(*group.elsewhere)
-        # Parquet takes a dictionary array's codes as they are, which saves hashing every string again.
-        for name, values, codes, ids in zip(self.probes, strings, group.codes, group.dictionaries, strict=True):
-            columns[name] = pa.DictionaryArray.from_arrays(masked(codes, codes >= 0), values.take(ids), safe=False)
+        for name, values, ids in zip(self.probes, strings, group.ids, strict=True):
+            columns[name] = pa.DictionaryArray.from_arrays(masked(ids, ids > 0), values, safe=False)
         return columns
 
 

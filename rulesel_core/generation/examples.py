@@ -43,11 +43,10 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
 
 
 def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[SplitPart]:
-    candidates = Candidates(bucket.blocks("candidates"))
-    words = lexicon.words
-    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, words.vocabulary, words.spellers)
+    candidates = Candidates(bucket.blocks("candidates"), *lexicon.words.spellers)
+    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary)
     for split in SPLITS:
-        rows = Rows(candidates, bucket.blocks(split), EXAMPLES_PER_ROW)
+        rows = Rows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
         path = shard_path(split, bucket.number, bucket.among, job.label)
         shard = writer.write(job.out, path, candidates, rows, training=split == "train")
         if shard is not None:

@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rulesel_core import storage
-from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard as DatasetShard
 from rulesel_core.dataset.manifest import SplitCounts
 from rulesel_core.dataset.matches import COUNT_SCHEMA, match_schema, part_name
@@ -28,7 +27,7 @@ from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.matches.counting import MatchCounts, count_matches, list_sides
 from rulesel_core.matches.finder import MatchFinder
 from rulesel_core.matches.sending import MatchSender
-from rulesel_core.matches.writer import MatchWriter, match_context, write_counts, write_no_rows
+from rulesel_core.matches.writer import MatchWriter, match_context, read_outcomes, write_counts, write_no_rows
 from rulesel_core.rules.extraction import Extractor
 from rulesel_core.rules.sides import HOLE_LIKE
 
@@ -150,9 +149,9 @@ def send_matches(job: Job, shard: Shard, lexicon: Lexicon, sides: RuleFilter, co
 
 
 def write_matches(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[MatchPart]:
-    outcomes, writer = Candidates(bucket.blocks("outcomes")), MatchWriter(job, lexicon.words)
+    outcomes, writer = read_outcomes(bucket.blocks("outcomes"), lexicon.words), MatchWriter(job, lexicon.words)
     for split, stream in MATCH_STREAMS.items():
-        rows = Rows(outcomes, bucket.blocks(stream), EXAMPLES_PER_ROW)
+        rows = Rows(outcomes, bucket.blocks(stream), bucket.size(stream), EXAMPLES_PER_ROW)
         shard = writer.write(shard_path(part_name(split), bucket.number, bucket.among, job.label), outcomes, rows)
         if shard is not None:
             yield MatchPart(split, shard, {name: getattr(rows, name) for name in _COUNTS})

@@ -17,6 +17,11 @@ from rulesel_core.generation.side_data import DamagedScratch
 PARCEL_BYTES = 2 << 20
 """Flink needs a record to fit its sort buffer."""
 
+_SMALL_FILE_BYTES = 256 << 10
+
+Extent = tuple[int, int, int, int]
+"""A block in a file: its bucket, offset, size and checksum."""
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -34,7 +39,7 @@ class Parcel:
     data: bytes = b""
     position: int = 0  # of `data` in its block
     url: str = ""
-    extents: tuple[tuple[int, int, int, int], ...] = ()  # in the file: bucket, offset, size, checksum
+    extents: tuple[Extent, ...] = ()
 
 
 def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
@@ -62,48 +67,48 @@ def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
 class Bucket:
     """All that was sent to one bucket. Blocks come in the order of their senders, however the parcels arrived."""
 
-    def __init__(self, number: int, parcels: Sequence[Parcel]) -> None:
-        self.number, self.name, self.among = number, f"{number:06d}", parcels[0].buckets
-        self._parcels = parcels
+    def __init__(self, number: int, pieces: Sequence[tuple[Parcel, Extent | None]]) -> None:
+        self.number, self.name, self.among = number, f"{number:06d}", pieces[0][0].buckets
+        self._pieces = pieces
 
     def size(self, stream: str | None = None) -> int:
         """The bytes of one stream, or of all."""
-        parcels = [parcel for parcel in self._parcels if stream in (None, parcel.stream)]
-        return sum(len(parcel.data) + sum(size for _, size, _ in self._extents(parcel)) for parcel in parcels)
+        pieces = (piece for piece in self._pieces if stream in (None, piece[0].stream))
+        return sum(extent[2] if extent else len(parcel.data) for parcel, extent in pieces)
 
     def blocks(self, stream: str) -> Iterator[bytes]:
-        pieces = defaultdict(list)
-        for parcel in self._parcels:
-            if parcel.stream == stream:
-                pieces[parcel.sender].append(parcel)
-        for parcels in pieces.values():
-            if parcels[0].url:
-                yield from (_read(parcels[0].url, *extent) for extent in self._extents(parcels[0]))
-            else:
-                yield b"".join(parcel.data for parcel in parcels)
+        sent = defaultdict(list)
+        for parcel, extent in self._pieces:
+            if parcel.stream == stream and extent:
+                yield _read(parcel.url, *extent[1:])
+            elif parcel.stream == stream:
+                sent[parcel.sender].append(parcel.data)
+        yield from map(b"".join, sent.values())
 
     def read_ahead(self) -> None:
-        for parcel in self._parcels:
-            for offset, size, _ in self._extents(parcel):
-                read_ahead(parcel.url, offset, size)
-
-    def _extents(self, parcel: Parcel) -> list[tuple[int, int, int]]:
-        return [extent[1:] for extent in parcel.extents if extent[0] == self.number]
+        """A small file is loaded whole, with its first bucket."""
+        for parcel, extent in self._pieces:
+            if extent:
+                _, offset, size, _ = extent
+                whole = sum(parcel.extents[-1][1:3])
+                if whole > _SMALL_FILE_BYTES or offset == 0:
+                    read_ahead(parcel.url, offset, size if whole > _SMALL_FILE_BYTES else whole)
 
 
 def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]]:
     """The buckets of one group, and the files that nothing needs after them. A parcel sent twice counts once."""
     distinct = {(parcel.stream, parcel.sender, parcel.position): parcel for parcel in parcels}
     ordered = [distinct[name] for name in sorted(distinct)]
-    numbers = sorted({extent[0] for parcel in ordered for extent in parcel.extents} or {key})
-    return [Bucket(number, ordered) for number in numbers], [parcel.url for parcel in ordered if parcel.url]
+    pieces: dict[int, list[tuple[Parcel, Extent | None]]] = defaultdict(list)
+    for parcel in ordered:
+        for extent in parcel.extents or (None,):
+            pieces[extent[0] if extent else key].append((parcel, extent))
+    return [Bucket(number, pieces[number]) for number in sorted(pieces)], [p.url for p in ordered if p.url]
 
 
 def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
     try:
-        with storage.open_binary(url) as stream:
-            stream.seek(offset)
-            block = stream.read(size)
+        block = storage.read_range(url, offset, size)
     except FileNotFoundError:
         raise DamagedScratch(url) from None
     if len(block) != size or zlib.crc32(block) != checksum:

@@ -1,5 +1,7 @@
 """Writes the Parquet shards of the matches and of their counts."""
 
+from collections.abc import Iterable
+
 import pyarrow as pa
 
 from rulesel_core.dataset.candidates import Candidates
@@ -16,6 +18,10 @@ from rulesel_core.rules.spelling import Speller
 
 def match_context(job: Job) -> ContextColumns:
     return ContextColumns(job.annotations, job.settings.grammar.max_holes, only=MATCH_COLUMNS)
+
+
+def read_outcomes(blocks: Iterable[bytes], words: Words) -> Candidates:
+    return Candidates(blocks, words.spellers[0], Speller(pa.array(["", *OUTCOMES])))
 
 
 def write_counts(dataset: str, path: str, counts: MatchCounts, speller: Speller, is_target: bool) -> Shard | None:
@@ -38,16 +44,15 @@ class MatchWriter:
         self._strings = self._context.strings(words.vocabulary)
         self._schema = match_schema(job.annotations, job.settings.grammar.max_holes)
         self._fields = [field.name for field in self._schema.field("examples").type.value_type]
-        self._spellers = words.spellers[0], Speller(pa.array(["", *OUTCOMES]))
 
     def write(self, path: str, outcomes: Candidates, rows: Rows) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, self._strings, training=False)
+        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training=False)
         return write_rows(self._dataset, path, (self._batch(outcomes, group) for group in groups))
 
     def _batch(self, outcomes: Candidates, group: RowGroup) -> pa.RecordBatch:
-        sources, matches, offsets, fields = outcomes.columns(group.groups, *self._spellers)
-        candidates = pa.StructArray.from_arrays([fields[field.name] for field in OUTCOME], fields=list(OUTCOME))
+        sources, matches, offsets, fields = outcomes.columns(group.groups)
+        candidates = pa.StructArray.from_arrays([fields[f.name] for f in OUTCOME], [f.name for f in OUTCOME])
         columns = self._context.example_columns(group, self._strings)
         examples = pa.StructArray.from_arrays([columns[name] for name in self._fields], self._fields)
         lists = pa.ListArray.from_arrays(offsets, candidates), pa.ListArray.from_arrays(group.example_offsets, examples)

@@ -86,15 +86,26 @@ def _leaf(path: tuple[str, ...], column: pa.Array, levels: _Levels) -> Leaf:
     if kind not in PHYSICAL_TYPES:
         raise _refusal(path, f"the type {kind}")
     if listed is not None:
-        if listed.null_count:
-            raise _refusal(path, "a null in its dictionary")
-        encoding, dictionary = Encoding.RLE_DICTIONARY, (len(listed), _plain(listed))
-        values = encodings.encode_codes(_integers(column.indices, valid), len(listed))
+        if listed.null_count or column.type.index_type != pa.int32():
+            raise _refusal(path, "a null in its dictionary, or indexes other than int32")
+        codes, used = encodings.narrow_dictionary(_numbers(column.indices, np.int32, len(column)), valid, len(listed))
+        encoding, values = Encoding.RLE_DICTIONARY, encodings.encode_codes(codes, len(used))
+        dictionary = len(used), _plain(listed, used)
     elif pa.types.is_integer(kind):
-        encoding, values = Encoding.DELTA_BINARY_PACKED, encodings.encode_differences(_integers(column, valid))
+        encoding, values, dictionary = _encode_integers(_integers(column, valid), is_small=kind == pa.int16())
     else:
-        encoding, values = Encoding.PLAIN, _plain(column if valid is None else column.drop_null())
+        chosen = np.arange(len(column)) if valid is None else np.flatnonzero(valid)
+        encoding, values = Encoding.PLAIN, _plain(column, chosen.astype(np.int32))
     return Leaf(path, kind, len(levels.definition), encoding, (*levels.encoded(valid), values), dictionary)
+
+
+def _encode_integers(numbers: np.ndarray, is_small: bool) -> tuple[Encoding, memoryview, tuple[int, memoryview] | None]:
+    """Positions and lengths are their own codes in a dictionary of all numbers up to the highest."""
+    if not is_small or numbers.min(initial=0) < 0:
+        return Encoding.DELTA_BINARY_PACKED, encodings.encode_differences(numbers), None
+    size = int(numbers.max(initial=0)) + 1
+    dictionary = np.arange(size, dtype=np.int32).view(np.uint8).data
+    return Encoding.RLE_DICTIONARY, encodings.encode_codes(numbers, size), (size, dictionary)
 
 
 def _refusal(path: tuple[str, ...], reason: str) -> ValueError:
@@ -118,11 +129,11 @@ def _integers(column: pa.Array, valid: np.ndarray | None) -> np.ndarray:
     return values.astype(np.int32, copy=False) if valid is None else encodings.without_nulls(values, valid)
 
 
-def _plain(column: pa.Array) -> memoryview:
+def _plain(column: pa.Array, chosen: np.ndarray) -> memoryview:
     if pa.types.is_string(column.type):
         text = np.frombuffer(column.buffers()[2] or b"", np.uint8)
-        return encodings.encode_strings(_numbers(column, np.int32, len(column) + 1), text)
-    values = column.to_numpy(zero_copy_only=False)
+        return encodings.encode_strings(_numbers(column, np.int32, len(column) + 1), text, chosen)
+    values = column.take(chosen).to_numpy(zero_copy_only=False)
     if pa.types.is_boolean(column.type):
         return np.packbits(values, bitorder="little").data
     return values.astype(np.int32 if pa.types.is_integer(column.type) else np.float32, copy=False).view(np.uint8).data

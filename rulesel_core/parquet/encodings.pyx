@@ -3,7 +3,7 @@
 from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from rulesel_core.kernels.buffers cimport Buffer, commit, hand_over, put_bytes, put_number, reserve
+from rulesel_core.kernels.buffers cimport PADDING, Buffer, commit, hand_over, put_bytes, put_number, reserve
 from rulesel_core.kernels.hashing cimport bits_of, word_at
 
 import numpy as np
@@ -99,6 +99,25 @@ def without_nulls(const Integer[::1] values, const uint8_t[::1] valid):
     return kept[:count]
 
 
+def narrow_dictionary(const int32_t[::1] ids, const uint8_t[::1] valid, size_t size):
+    """The codes of the valid `ids`, and the ids that the codes stand for. All are valid if `valid` is None."""
+    codes, used = np.empty(ids.shape[0] + 1, np.int32), np.empty(min(size, <size_t>ids.shape[0]) + 1, np.int32)
+    cdef int32_t[::1] out = codes, id_of_code = used, code_of_id = np.full(size + 1, -1, np.int32)
+    cdef bint all_valid = valid is None, is_valid
+    cdef Py_ssize_t at, count = 0
+    cdef int32_t known = 0, identity
+    with nogil:
+        for at in range(ids.shape[0]):
+            is_valid = all_valid or valid[at]
+            identity = ids[at] & -is_valid
+            if (code_of_id[identity] < 0) & is_valid:
+                code_of_id[identity], id_of_code[known] = known, identity
+                known += 1
+            out[count] = code_of_id[identity]
+            count += is_valid
+    return codes[:count], used[:known]
+
+
 def encode_codes(const int32_t[::1] codes, size_t dictionary_size):
     """RLE_DICTIONARY: the width, and one bit-packed run."""
     cdef Buffer buffer = Buffer(NULL, 0, 0)
@@ -157,20 +176,23 @@ cdef inline uint8_t* put_block(uint8_t* out, const uint32_t* values, size_t coun
     return out
 
 
-def encode_strings(const int32_t[::1] offsets, const uint8_t[::1] text):
-    """PLAIN: each string after its size."""
+def encode_strings(const int32_t[::1] offsets, const uint8_t[::1] text, const int32_t[::1] chosen):
+    """PLAIN: each of the chosen strings after its size."""
     cdef Buffer buffer = Buffer(NULL, 0, 0)
-    cdef Py_ssize_t count = offsets.shape[0] - 1, at
-    cdef uint8_t* out = reserve(&buffer, 4 * count + offsets[count] - offsets[0])
-    cdef int32_t size
+    cdef Py_ssize_t at, total = 0
+    cdef int32_t start, size
+    cdef uint8_t* out
     with nogil:
-        for at in range(count):
-            size = offsets[at + 1] - offsets[at]
+        for at in range(chosen.shape[0]):
+            total += 4 + offsets[chosen[at] + 1] - offsets[chosen[at]]
+        out = reserve(&buffer, total)
+        for at in range(chosen.shape[0]):
+            start, size = offsets[chosen[at]], offsets[chosen[at] + 1] - offsets[chosen[at]]
             out = put_bytes(out, &size, 4)
-            if size <= 16 <= text.shape[0] - offsets[at]:
-                memcpy(out, &text[offsets[at]], 16)  # a fixed size needs no call
+            if size <= PADDING <= text.shape[0] - start:
+                memcpy(out, &text[start], PADDING)  # a fixed size needs no call
             elif size:
-                memcpy(out, &text[offsets[at]], size)
+                memcpy(out, &text[start], size)
             out += size
     commit(&buffer, out)
     return memoryview(hand_over(&buffer))

@@ -17,7 +17,8 @@ def write_file(stream: IO[bytes], row_groups: Iterable[pa.RecordBatch]) -> tuple
     """Returns the numbers of bytes and rows. There must be a row group, none may be empty, and all share one schema.
 
     Columns are bool, int16, int32, float32 and string, in any nesting of lists and structs. Only leaves may be null.
-    A dictionary array is stored with its dictionary, and is read back as plain values.
+    A dictionary array is stored with the part of its dictionary that it uses, and is read back as plain values. No value
+    may stand twice in a dictionary: pyarrow would misread that.
     """
     pages = _Pages(stream)
     written = []

@@ -1,5 +1,6 @@
 """The structs of parquet.thrift that a file needs, in Thrift's compact protocol. The keys are their field numbers."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -122,14 +123,17 @@ def _unsigned(number: int) -> bytes:
     return bytes(sevens)
 
 
+@functools.lru_cache(maxsize=64)
 def _i32(number: int) -> Value:
     return 5, _unsigned(number << 1 ^ number >> 63)
 
 
 def _i64(number: int) -> Value:
-    return 6, _i32(number)[1]
+    """Not negative."""
+    return 6, _unsigned(number << 1)
 
 
+@functools.cache
 def _text(text: str) -> Value:
     return 8, _unsigned(len(text.encode())) + text.encode()
 

@@ -13,7 +13,7 @@ from libcpp.vector cimport vector
 
 from rulesel_core.kernels.bloom cimport Bloom, may_hold, prefetch_bloom, view_bloom
 from rulesel_core.kernels.buffers cimport Buffer, Outbox, commit, put_number, put_short, release, reserve
-from rulesel_core.kernels.hashing cimport mix, spread
+from rulesel_core.kernels.hashing cimport bits_of, mix, prefetch, same_bytes, spread
 from rulesel_core.kernels.key_table cimport (
     KeyTable, clear_table, close_table, insert, key_of, key_size, next_value, open_table, prefetch_entry, prefetch_slot,
     table_bytes,
@@ -59,10 +59,10 @@ cdef class RuleCounter:
     cdef const uint64_t[::1] repeated
     cdef Bloom bloom
     cdef KeyTable tables[3]
-    cdef KeyTable in_sentence
     cdef SideNumbers sources, targets, rules  # rules with one number have the same links
     cdef vector[Amount] amounts[3]
     cdef vector[Pending] pending
+    cdef vector[uint32_t] in_sentence  # a hash set of `pending` rules, from 1
     cdef Buffer keys
     cdef readonly uint64_t occurrences, rule_occurrences  # all, and those that passed as rules
 
@@ -74,12 +74,10 @@ cdef class RuleCounter:
         open_table(&self.tables[<int>SOURCE], sizeof(Tally))
         open_table(&self.tables[<int>TARGET], sizeof(Tally) - 8)
         open_table(&self.tables[<int>RULE], sizeof(Tally) - 8)
-        open_table(&self.in_sentence, 8)
 
     def __dealloc__(self):
         for kind in range(3):
             close_table(&self.tables[kind])
-        close_table(&self.in_sentence)
         release(&self.keys)
 
     def count(self, size_t buckets, size_t buffer_bytes):
@@ -111,7 +109,6 @@ cdef class RuleCounter:
         cdef const Amount* targets = self.amounts[<int>TARGET].data()
         cdef Pending* pending = self.pending.data()
         cdef size_t index, first, size = 0
-        clear_table(&self.in_sentence)
         for index in range(self.sources.count):
             first = self.sources.firsts[index + 1]
             pending[index].hashed, pending[index].number = source_hash(occurrences[first].fingerprint), index + 1
@@ -124,7 +121,10 @@ cdef class RuleCounter:
             first = self.rules.firsts[index + 1]
             pending[size].hashed, pending[size].number = mix(occurrences[first].fingerprint), index + 1
             size += sources[self.sources.numbers[first]].passed & targets[self.targets.numbers[index]].passed
-        return self.tally(RULE, self.rules, self.sift(size), sentence)
+        size = self.sift(size)
+        self.in_sentence.clear()
+        self.in_sentence.resize(<size_t>4 << bits_of(size))
+        return self.tally(RULE, self.rules, size, sentence)
 
     cdef int sum_by_number(self) except -1 nogil:
         cdef const Occurrence* occurrences = self.extractor.occurrences.data()
@@ -175,7 +175,6 @@ cdef class RuleCounter:
         cdef uint8_t* end
         cdef Tally* tally
         cdef Amount* amount
-        cdef uint64_t* times
         self.keys.size = 0
         for index in range(size):
             item = &self.pending[index]
@@ -203,14 +202,24 @@ cdef class RuleCounter:
                 tally.occurrences += amount.occurrences
             elif kind == RULE:
                 self.rule_occurrences += amount.occurrences
-            if kind != RULE:
-                tally.pairs += tally.last_sentence != sentence + 1
-            elif tally.last_sentence != sentence + 1:
-                times = <uint64_t*>insert(&self.in_sentence, item.hashed, key, item.rule_size)
-                times[0] += 1
-                tally.pairs += times[0] == 1
+            tally.pairs += self.is_new_in_sentence(index) if kind == RULE else tally.last_sentence != sentence + 1
             tally.last_sentence = sentence + 1
         return 0
+
+    cdef inline bint is_new_in_sentence(self, size_t index) noexcept nogil:
+        """Whether no earlier rule of `pending` is the same but for its links."""
+        cdef const Pending* rule = &self.pending[index]
+        cdef const Pending* other
+        cdef size_t last = self.in_sentence.size() - 1, slot = rule.hashed & last
+        while self.in_sentence[slot]:
+            other = &self.pending[self.in_sentence[slot] - 1]
+            if other.hashed == rule.hashed and other.rule_size == rule.rule_size and same_bytes(
+                self.keys.data + other.key_start, self.keys.data + rule.key_start, rule.rule_size
+            ):
+                return False
+            slot = (slot + 1) & last
+        self.in_sentence[slot] = index + 1
+        return True
 
     cdef int empty_into(self, Outbox outbox, Kind kind) except -1 nogil:
         cdef KeyTable* table = &self.tables[<int>kind]
@@ -225,6 +234,8 @@ cdef class RuleCounter:
             end = put_short(reserve(bucket, RECORD_BYTES), key, key_size(table, tally))
             end = put_number(put_number(end, tally.count), tally.pairs)
             commit(bucket, put_number(end, tally.occurrences) if kind == SOURCE else end)
+            prefetch(end + 96)
+            prefetch(key + 512)
             tally = <Tally*>next_value(table, tally)
         clear_table(table)
         return 0

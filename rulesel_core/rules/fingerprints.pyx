@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t, uint8_t, uint64_t
 from libc.stdlib cimport free
 from libcpp.vector cimport vector
 
-from rulesel_core.kernels.bloom cimport Bloom, add_to_bloom, view_bloom
+from rulesel_core.kernels.bloom cimport Bloom, add_to_bloom, prefetch_bloom, view_bloom
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, append, hand_over, release, zeroed
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread, word_at
 from rulesel_core.rules.extraction cimport Extractor
@@ -89,6 +89,11 @@ def add_rules(uint64_t[::1] words, const uint8_t[::1] fingerprints, bint with_si
     cdef uint64_t fingerprint
     with nogil:
         for index in range(count):
+            fingerprint = word_at(&fingerprints[8 * min(index + LOOK_AHEAD, count - 1)])
+            prefetch_bloom(&bloom, mix(fingerprint))
+            if with_sides:
+                prefetch_bloom(&bloom, source_hash(fingerprint))
+                prefetch_bloom(&bloom, target_hash(fingerprint))
             fingerprint = word_at(&fingerprints[8 * index])
             add_to_bloom(&bloom, mix(fingerprint))
             if with_sides:

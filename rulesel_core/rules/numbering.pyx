@@ -30,14 +30,14 @@ cdef class SideNumbers:
         for start in range(length):
             named, widest = 0, min(self.max_span, length - start)
             for earlier in range(start + 1):
-                width = 0
+                if words[earlier] != words[start]:
+                    continue
+                width = 1 if earlier < start else widest
                 while width < widest and words[earlier + width] == words[start + width]:
                     width += 1
                 while named < width:
                     named += 1
                     self.runs[start << 5 | named] = earlier << 5 | named
-                if named == widest:
-                    break
         return 0
 
     cdef int number(self, const Occurrence* occurrences, const uint32_t* chosen, size_t size,

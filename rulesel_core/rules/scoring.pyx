@@ -49,7 +49,9 @@ cdef class WordWeights:
 
     cdef double weight(self, int32_t word, uint32_t given) noexcept nogil:
         cdef const int32_t* words = &self.words[0]
-        return self.weights[lower_bound(words + self.offsets[given], words + self.offsets[given + 1] - 1, word) - words]
+        cdef int64_t first = self.offsets[given]
+        cdef int64_t last = min(self.offsets[given + 1] - 1, first + word)  # a frequent word stands early in its row
+        return self.weights[lower_bound(words + first, words + last, word) - words]
 
     cdef double of_side(self, const uint32_t* side, int length, const uint32_t* links,
                         const uint32_t* given) noexcept nogil:

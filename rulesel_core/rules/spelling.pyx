@@ -42,9 +42,7 @@ cdef class Speller:
         self.hole_like = pc.match_substring_regex(words, HOLE_LIKE).to_numpy(zero_copy_only=False).view(np.uint8)
 
     cdef int word(self, Buffer* out, uint32_t word) except -1 nogil:
-        cdef size_t size = self.offsets[word + 1] - self.offsets[word]
-        commit(out, put_short(reserve(out, size), &self.text[self.offsets[word]], size))
-        return 0
+        return put_word(self, out, word)
 
     cdef int side(self, Buffer* out, const uint8_t* side, bint is_target) except -1 nogil:
         cdef uint32_t symbols[MAX_SYMBOLS]
@@ -55,12 +53,18 @@ cdef class Speller:
             if symbols[at]:
                 if self.hole_like[symbols[at]]:
                     append(out, <char*>b"\\", 1)
-                self.word(out, symbols[at])
+                put_word(self, out, symbols[at])
             else:
                 append(out, <char*>b"[X,1]", 5)
                 out.data[out.size - 2] += side[field_size(side)] >> 2 * holes & 3 if is_target else holes
                 holes += 1
         return 0
+
+
+cdef inline int put_word(Speller speller, Buffer* out, uint32_t word) except -1 nogil:
+    cdef size_t size = speller.offsets[word + 1] - speller.offsets[word]
+    commit(out, put_short(reserve(out, size), &speller.text[speller.offsets[word]], size))
+    return 0
 
 
 cdef int spell_links(Buffer* out, const Unpacked* rule) except -1 nogil:
