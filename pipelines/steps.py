@@ -15,7 +15,7 @@ from apache_beam.pvalue import AsList, TaggedOutput
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Parcel, unpack
 from rulesel_core.generation.scratch_files import remove_soon
-from rulesel_core.generation.tasks import Step, run_task
+from rulesel_core.generation.tasks import Step, is_done, run_task
 from rulesel_core.progress import Progress
 
 COUNTER_NAMESPACE = "rulesel"
@@ -64,7 +64,8 @@ def _on_buckets(
     buckets, spent_files = unpack(*group)
     for at, bucket in enumerate(buckets):
         for coming in buckets[at + 1 : at + 2] if at else buckets[:2]:
-            coming.read_ahead()
+            if not is_done(job, step, coming.name):
+                coming.read_ahead()
         Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
         yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among, "buckets")
     remove_soon(spent_files)

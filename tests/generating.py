@@ -21,8 +21,9 @@ TINY = Budget(
 """With it a few dozen pairs fill every buffer and need many buckets."""
 
 
-def generate_from(folder, splits, workers=2, flags=(), **request):
-    corpora = {split: find_corpus(write_corpus(folder / split, pairs), "fr-en") for split, pairs in splits.items()}
+def generate_from(folder, splits, workers=2, flags=(), max_tokens=200, **request):
+    prefixes = {split: write_corpus(folder / split, pairs) for split, pairs in splits.items()}
+    corpora = {split: find_corpus(prefix, "fr-en", max_tokens=max_tokens) for split, prefix in prefixes.items()}
     generate(corpora, Request(str(folder / "dataset"), **request), Runner(flags, workers))
     return str(folder / "dataset")
 

@@ -1,6 +1,7 @@
 """The whole pipeline against the plain oracle, on seeded random corpora."""
 
 import dataclasses
+import itertools
 import random
 from collections import Counter
 
@@ -116,6 +117,37 @@ def test_a_frequent_source_side_is_spread_over_buckets_and_rows(tmp_path, monkey
             per_file[shard.path] += len(row["examples"])
     assert len(per_file) == 5  # 1800 occurrences in parts of 400
     assert max(per_file.values()) < 450
+
+
+@pytest.mark.parametrize("annotations", [(), BOTH])
+def test_one_sentence_fills_several_rows_of_a_source_side(tmp_path, annotations):
+    """With several target sides at a place, some of which `top` drops, and a filter that lets those through."""
+    chance = random.Random(0)
+    pairs = []
+    for sentence in range(3):
+        target = [word for _ in range(120) for word in (chance.choice("xy"), "uh")[: chance.choice([1, 1, 2])]]
+        links = list(enumerate(at for at, word in enumerate(target) if word != "uh"))
+        pairs.append(Pair(sentence, ["de"] * 120, target, links))
+        if annotations:
+            pos, tree = chance.choices("NV", k=120), [(3, 6, "NP"), (0, 120, "S")]
+            pairs[-1] = dataclasses.replace(pairs[-1], pos=pos, lemma=["de"] * 120, source_tree=tree)
+    settings = Settings(Grammar(max_span=7, max_holes=1, min_hole_source=1, max_source_symbols=2), "none", top=4)
+    splits = {"train": pairs[:2], "dev": [dataclasses.replace(pairs[2], sentence=0)]}
+    dataset = generate_from(tmp_path, splits, settings=settings, budget=dataclasses.replace(TINY, fingerprint_mask=0))
+    assert_equals_oracle(dataset, splits)
+    rows = [row["examples"] for row in rows_of(dataset, "train") if row["source"] == "de [X,1]"]
+    assert sum(example["sentence"] == 0 for row in rows for example in row) > EXAMPLES_PER_ROW
+    assert any(len(example["correct"]) > 1 for row in rows_of(dataset, "train") for example in row["examples"])
+
+
+def test_context_words_of_a_large_vocabulary_in_the_longest_sentences(tmp_path):
+    """Ids take one, two or three bytes. Only the first and last word are linked."""
+    words = (f"w{number:05d}" for number in range(70 * 998))
+    pairs = [Pair(n, ["a", *itertools.islice(words, 998), "a"], ["x", "y"], [(0, 0), (999, 1)]) for n in range(70)]
+    splits = {"train": [*pairs, Pair(70, ["w00000", "a"], ["x"], [(1, 0)])]}
+    dataset = generate_from(tmp_path, splits, max_tokens=1000, settings=Settings(Grammar(max_span=2), "none"))
+    assert_equals_oracle(dataset, splits)
+    assert {"w00000", "w69859"} <= {e["left1"] for row in rows_of(dataset, "train") for e in row["examples"]}
 
 
 def test_a_block_crosses_a_cluster_in_bounded_parcels_in_any_order_and_twice(monkeypatch):

@@ -15,10 +15,10 @@ from rulesel_core.generation.scratch_files import read_ahead, wait_for_removals
 BLOCK = 300_000
 
 
-def work_on_lane(folder, step):
+def work_on_lane(folder, step, block=BLOCK):
     """Three buckets in one file. Gives the results, and that file."""
     job = Job("unused", str(folder), budget=Budget(lanes=1), local=True)
-    ((lane, parcel),) = parcels.pack(job, "sender", parcels.Blocks("rules", [memoryview(bytes(BLOCK))] * 3))
+    ((lane, parcel),) = parcels.pack(job, "sender", parcels.Blocks("rules", [memoryview(bytes(block))] * 3))
     return list(_on_buckets((lane, [parcel]), title="Lane", job=job, step=step)), parcel.url
 
 
@@ -33,6 +33,20 @@ def test_the_next_bucket_is_loaded_during_this_one(tmp_path, monkeypatch):
     assert work_on_lane(tmp_path, step)[0] == [2 * BLOCK, 3 * BLOCK, 3 * BLOCK]
     read_ahead(str(tmp_path / "missing"), 0, 10)
     assert advised == list(range(3 * BLOCK))
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="this system takes no advice on reading")
+def test_a_small_file_is_loaded_once_and_finished_buckets_not_at_all(tmp_path, monkeypatch):
+    advised = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, at, size, advice: advised.append((at, size)))
+
+    def step(job, bucket):
+        yield bucket.number
+
+    for _ in range(2):
+        assert work_on_lane(tmp_path, step, block=100)[0] == [0, 1, 2]
+        wait_for_removals()
+    assert advised == [(0, 300)]
 
 
 def test_a_worker_does_not_wait_for_spent_files_to_go(tmp_path, monkeypatch):

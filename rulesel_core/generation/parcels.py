@@ -4,12 +4,13 @@ On a cluster a parcel holds the bytes, and the engine's shuffle moves it. Beam's
 in memory, so there a parcel only says where in a scratch file the bytes are.
 """
 
-import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rulesel_core import storage
+from xxhash import xxh3_64_intdigest as checksum_of
+
+from rulesel_core import storage, uncached
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.scratch_files import read_ahead
 from rulesel_core.generation.side_data import DamagedScratch
@@ -17,7 +18,7 @@ from rulesel_core.generation.side_data import DamagedScratch
 PARCEL_BYTES = 2 << 20
 """Flink needs a record to fit its sort buffer."""
 
-_SMALL_FILE_BYTES = 256 << 10
+_SMALL_FILE_BYTES = 512 << 10
 
 Extent = tuple[int, int, int, int]
 """A block in a file: its bucket, offset, size and checksum."""
@@ -40,6 +41,7 @@ class Parcel:
     position: int = 0  # of `data` in its block
     url: str = ""
     extents: tuple[Extent, ...] = ()
+    uncached: bool = False  # whether to read the file past the page cache
 
 
 def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
@@ -56,12 +58,13 @@ def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
     for lane, buckets in lanes.items():
         url = storage.join(job.scratch, "shuffle", sent.stream, str(lane), sender)
         extents, offset = [], 0
-        with storage.create(url) as stream:
+        with uncached.create(url, job.bypasses_cache) as write:
             for bucket in buckets:
-                stream.write(blocks[bucket])
-                extents.append((bucket, offset, len(blocks[bucket]), zlib.crc32(blocks[bucket])))
+                write(blocks[bucket])
+                extents.append((bucket, offset, len(blocks[bucket]), checksum_of(blocks[bucket])))
                 offset += len(blocks[bucket])
-        yield lane, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents))
+        past_cache = job.bypasses_cache and offset > _SMALL_FILE_BYTES
+        yield lane, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents), uncached=past_cache)
 
 
 class Bucket:
@@ -80,7 +83,7 @@ class Bucket:
         sent = defaultdict(list)
         for parcel, extent in self._pieces:
             if parcel.stream == stream and extent:
-                yield _read(parcel.url, *extent[1:])
+                yield _read(parcel, *extent[1:])
             elif parcel.stream == stream:
                 sent[parcel.sender].append(parcel.data)
         yield from map(b"".join, sent.values())
@@ -88,7 +91,7 @@ class Bucket:
     def read_ahead(self) -> None:
         """A small file is loaded whole, with its first bucket."""
         for parcel, extent in self._pieces:
-            if extent:
+            if extent and not parcel.uncached:
                 _, offset, size, _ = extent
                 whole = sum(parcel.extents[-1][1:3])
                 if whole > _SMALL_FILE_BYTES or offset == 0:
@@ -106,11 +109,11 @@ def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]
     return [Bucket(number, pieces[number]) for number in sorted(pieces)], [p.url for p in ordered if p.url]
 
 
-def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
+def _read(parcel: Parcel, offset: int, size: int, checksum: int) -> bytes:
     try:
-        block = storage.read_range(url, offset, size)
+        block = (uncached.read_range if parcel.uncached else storage.read_range)(parcel.url, offset, size)
     except FileNotFoundError:
-        raise DamagedScratch(url) from None
-    if len(block) != size or zlib.crc32(block) != checksum:
-        raise DamagedScratch(url)
+        raise DamagedScratch(parcel.url) from None
+    if len(block) != size or checksum_of(block) != checksum:
+        raise DamagedScratch(parcel.url)
     return block

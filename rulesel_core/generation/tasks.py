@@ -21,7 +21,7 @@ def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
     if not job.local:
         yield from _outputs(job, step, name, inputs)
         return
-    note = storage.join(job.scratch, "done", step.__name__, name)
+    note = _note(job, step, name)
     try:
         if not storage.exists(note):
             storage.write_bytes(note, pickle.dumps(list(_outputs(job, step, name, inputs))))
@@ -36,9 +36,17 @@ def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
     yield from outputs
 
 
+def is_done(job: Job, step: Step, name: str) -> bool:
+    return job.local and storage.exists(_note(job, step, name))
+
+
 def forget_tasks(job: Job) -> None:
     """Have the next run do everything again. Call it once no task is running."""
     storage.remove(storage.join(job.scratch, "done"))
+
+
+def _note(job: Job, step: Step, name: str) -> str:
+    return storage.join(job.scratch, "done", step.__name__, name)
 
 
 def _outputs(job: Job, step: Step, name: str, inputs: tuple[Any, ...]) -> Iterator[Output]:

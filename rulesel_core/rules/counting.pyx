@@ -19,7 +19,7 @@ from rulesel_core.kernels.key_table cimport (
     table_bytes,
 )
 from rulesel_core.rules.extraction cimport Extractor, Occurrence
-from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, hash_field, source_hash, target_hash
+from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, hash_field, put_count, source_hash, target_hash
 from rulesel_core.rules.numbering cimport SideNumbers
 
 cdef enum Kind:
@@ -232,7 +232,7 @@ cdef class RuleCounter:
             bucket = &outbox.buckets[spread(hash_field(key + field_size(key) if kind == RULE else key),
                                             outbox.buckets.size())]
             end = put_short(reserve(bucket, RECORD_BYTES), key, key_size(table, tally))
-            end = put_number(put_number(end, tally.count), tally.pairs)
+            end = put_number(put_count(end, tally.count), tally.pairs)
             commit(bucket, put_number(end, tally.occurrences) if kind == SOURCE else end)
             prefetch(end + 96)
             prefetch(key + 512)

@@ -10,7 +10,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from rulesel_core.kernels.buffers cimport take_id
-from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, mix, spread
+from rulesel_core.kernels.hashing cimport bits_of, first_bytes, hash_bytes, lowest_bit, mix, spread, word_at
 
 cdef enum:
     MAX_SYMBOLS = 32
@@ -27,6 +27,19 @@ cdef inline uint64_t count_unit() noexcept nogil:
 cdef inline uint64_t rounded_count(uint64_t count) noexcept nogil:
     """For comparing: counts that differ only by the rounding of their shares are tied."""
     return (count + 128) >> 8
+
+
+cdef inline uint8_t* put_count(uint8_t* out, uint64_t count) noexcept nogil:
+    """Its size, then its bytes. The size of a count cannot be predicted, so this takes no branch."""
+    out[0] = (bits_of(count >> 1) + 8) >> 3
+    memcpy(out + 1, &count, 8)
+    return out + 1 + out[0]
+
+
+cdef inline uint64_t take_count(const uint8_t** cursor) noexcept nogil:
+    cdef const uint8_t* field = cursor[0]
+    cursor[0] += 1 + field[0]
+    return word_at(field + 1) & first_bytes(field[0])
 
 
 cdef inline size_t field_size(const uint8_t* field) noexcept nogil:

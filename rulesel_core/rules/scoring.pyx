@@ -9,12 +9,12 @@ from libcpp.vector cimport vector
 from rulesel_core.kernels.buffers cimport (
     Buffer, Outbox, Strings, append, block_end, commit, put_bytes, put_id, put_number, release, reserve, take_number,
 )
-from rulesel_core.kernels.hashing cimport lowest_bit
+from rulesel_core.kernels.hashing cimport lowest_bit, mix, prefetch
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, open_table
 from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
     RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash,
-    source_hash, take_field, transpose,
+    source_hash, take_count, take_field, transpose,
 )
 from rulesel_core.rules.significance cimport significant
 from rulesel_core.rules.spelling cimport Speller, Unpacked, spell_links, unpack_rule
@@ -36,6 +36,16 @@ cdef struct Rule:
     size_t text_start, text_size
 
 
+cdef enum:
+    REMEMBERED_BITS = 14
+    LOOK_AHEAD = 8
+
+
+cdef struct Remembered:
+    uint64_t words
+    double weight
+
+
 @cython.final
 cdef class WordWeights:
     """w(word | given word), from `Lexicon`'s rows. Word 0 is NULL."""
@@ -43,11 +53,20 @@ cdef class WordWeights:
     cdef const int64_t[::1] offsets
     cdef const int32_t[::1] words
     cdef const double[::1] weights
+    cdef vector[Remembered] recent
 
     def __init__(self, offsets, words, weights):
         self.offsets, self.words, self.weights = offsets, words, weights
+        self.recent.assign(1 << REMEMBERED_BITS, Remembered(0, 0))
 
-    cdef double weight(self, int32_t word, uint32_t given) noexcept nogil:
+    cdef inline double weight(self, int32_t word, uint32_t given) noexcept nogil:
+        cdef uint64_t words = <uint64_t>given << 32 | word
+        cdef Remembered* known = &self.recent[mix(words) >> (64 - REMEMBERED_BITS)]
+        if known.words != words:
+            known[0] = Remembered(words, self.search(word, given))
+        return known.weight
+
+    cdef double search(self, int32_t word, uint32_t given) noexcept nogil:
         cdef const int32_t* words = &self.words[0]
         cdef int64_t first = self.offsets[given]
         cdef int64_t last = min(self.offsets[given + 1] - 1, first + word)  # a frequent word stands early in its row
@@ -103,7 +122,7 @@ cdef class RuleTable:
                 while at < end and lookups.count < LOOKUPS_AT_ONCE:
                     side, total = take_field(&at), &amounts[lookups.count]
                     announce(&lookups, &self.sources, side, field_size(side))
-                    total.count = take_number(&at)
+                    total.count = take_count(&at)
                     total.pairs = take_number(&at)
                     total.occurrences = take_number(&at)
                 fetch_entries(&lookups, &self.sources)
@@ -161,6 +180,15 @@ cdef class RuleTable:
             self.starts.push_back(kept)
         return self.starts.size() - 1
 
+    cdef inline const Rule* rule_in_turn(self, size_t index) noexcept nogil:
+        """Sorted rules point all over memory, so this fetches what a later one points to."""
+        cdef const Rule* later = &self.rules[min(index + LOOK_AHEAD, self.rules.size() - 1)]
+        prefetch(later.source)
+        prefetch(later.source + 32)
+        prefetch(later.source_total)
+        prefetch(self.targets.data + later.text_start)
+        return &self.rules[index]
+
     def columns(self, WordWeights target_given_source, WordWeights source_given_target):
         """The columns of `RULE_SCHEMA` that are not quotients of others."""
         cdef size_t size = self.rules.size(), index
@@ -172,7 +200,7 @@ cdef class RuleTable:
         cdef Unpacked unpacked
         with nogil:
             for index in range(size):
-                rule = &self.rules[index]
+                rule = self.rule_in_turn(index)
                 self.source_speller.side(&sources.text, rule.source, False)
                 append(&targets.text, self.targets.data + rule.text_start, rule.text_size)
                 unpack_rule(&unpacked, rule.source, target_of(rule), links_of(rule))
@@ -200,11 +228,12 @@ cdef class RuleTable:
     def fingerprints(self, uint64_t fingerprint_mask):
         fingerprints = np.empty(self.rules.size(), np.uint64)
         cdef uint64_t[::1] out = fingerprints
+        cdef const Rule* rule
         cdef size_t index
         with nogil:
             for index in range(self.rules.size()):
-                out[index] = fingerprint_mask & rule_fingerprint(side_hash(self.rules[index].source),
-                                                                 side_hash(target_of(&self.rules[index])))
+                rule = self.rule_in_turn(index)
+                out[index] = fingerprint_mask & rule_fingerprint(side_hash(rule.source), side_hash(target_of(rule)))
         return fingerprints
 
     def send_candidates(self, size_t buckets, uint64_t occurrences_per_part, uint64_t fingerprint_mask):
@@ -237,7 +266,7 @@ cdef class RuleTable:
                                      self.starts[source + 1] - self.starts[source])
                     append(bucket, key, end - key)
                     for index in range(self.starts[source], self.starts[source + 1]):
-                        put_candidate(bucket, &self.rules[index], first)
+                        put_candidate(bucket, self.rule_in_turn(index), first)
         return outbox.take(), split_sources
 
 
@@ -248,9 +277,9 @@ cdef inline void take_rule(const uint8_t** at, Rule* rule) noexcept nogil:
     at[0] += 1
     take_field(at)
     take_field(at)
-    rule.count = take_number(at)
+    rule.count = take_count(at)
     rule.pairs = take_number(at)
-    rule.target_count = take_number(at)
+    rule.target_count = take_count(at)
     rule.target_pairs = take_number(at)
 
 
@@ -268,6 +297,7 @@ cdef int put_candidate(Buffer* bucket, const Rule* rule, const Rule* best) excep
     end = put_bytes(end, target_of(rule), links_of(rule) + field_size(links_of(rule)) - target_of(rule))
     end = put_number(put_number(end, rule.pairs), rounded_count(rule.count) == rounded_count(best.count))
     commit(bucket, put_bytes(end, &probability, 4))
+    prefetch(end + 96)
     return 0
 
 

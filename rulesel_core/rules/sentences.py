@@ -63,10 +63,7 @@ def with_none(strings: pa.Array) -> pa.StringArray:
 
 def encode(pairs: pa.Table, vocabulary: Vocabulary) -> Sentences:
     """`pairs` has the columns of `PAIR_SCHEMA`, and `vocabulary` all its strings."""
-    ids = {
-        layer: pc.index_in(_strings(pairs, layer), vocabulary[layer].slice(1)).to_numpy() + np.int32(1)
-        for layer in LAYERS
-    }
+    ids = {layer: _ids(_strings(pairs, layer), vocabulary[layer]) for layer in LAYERS}
     source_lengths, target_lengths = _lengths(pairs["source"]), _lengths(pairs["target"])
     for factor in ("pos", "lemma"):
         lengths = _lengths(pairs[factor])
@@ -120,3 +117,14 @@ def _lengths(lists: pa.ChunkedArray) -> Ids:
 
 def _offsets(lengths: Ids) -> Ids:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+
+
+def _ids(strings: pa.ChunkedArray, vocabulary: pa.StringArray) -> Ids:
+    """Looking the vocabulary up among the few distinct strings spares hashing it for every shard."""
+    encoded = strings.combine_chunks().dictionary_encode()
+    found = pc.index_in(vocabulary, encoded.dictionary).fill_null(len(encoded.dictionary)).to_numpy()
+    ids = np.zeros(len(encoded.dictionary) + 1, np.int32)
+    ids[found[1:]] = np.arange(1, len(vocabulary))
+    if not ids[:-1].all():
+        raise ValueError("a string is not in the vocabulary")
+    return np.take(ids, encoded.indices.to_numpy())

@@ -9,13 +9,14 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from rulesel_core.kernels.buffers cimport (
     Buffer, Outbox, block_end, commit, put_bytes, put_number, reserve, take_number,
 )
-from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, spread
+from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, prefetch, spread
 from rulesel_core.kernels.key_table cimport (
     KeyTable, close_table, find, key_of, key_size, next_value, open_table,
 )
 from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
-    MAX_SYMBOLS, RECORD_BYTES, field_size, hash_field, rounded_count, take_field, transpose, unpack_field,
+    MAX_SYMBOLS, RECORD_BYTES, field_size, hash_field, put_count, rounded_count, take_count, take_field, transpose,
+    unpack_field,
 )
 
 
@@ -57,7 +58,7 @@ cdef class RuleSums:
                 while at < end and lookups.count < LOOKUPS_AT_ONCE - 1:
                     side = take_field(&at)
                     at += 1
-                    amounts[lookups.count].count = take_number(&at)
+                    amounts[lookups.count].count = take_count(&at)
                     amounts[lookups.count].pairs = take_number(&at)
                     # As in Moses, c(target) ignores the order of the holes. The significance test does not.
                     if side[field_size(side)]:
@@ -77,11 +78,12 @@ cdef class RuleSums:
             while at < end:
                 lookups.count = 0
                 while at < end and lookups.count < LOOKUPS_AT_ONCE:
+                    prefetch(at + 1024)
                     key, amount = at, &amounts[lookups.count]
                     at += rule_size(key)
                     take_field(&at)
                     announce(&lookups, &self.variants, key, at - key)
-                    amount.count = take_number(&at)
+                    amount.count = take_count(&at)
                     amount.pairs = take_number(&at)
                 add_amounts(&self.variants, &lookups, amounts)
 
@@ -171,8 +173,9 @@ cdef class RuleSums:
         cdef uint8_t* end = put_bytes(reserve(bucket, RECORD_BYTES), key, key_size(&self.rules, rule))
         end = put_bytes(end, self.links_of(rule.links), field_size(self.links_of(rule.links)))
         end = put_bytes(end, self.links_of(rule.inverse_links), field_size(self.links_of(rule.inverse_links)))
-        end = put_number(put_number(end, rule.count), rule.pairs)
-        commit(bucket, put_number(put_number(end, unordered.count), ordered.pairs))
+        end = put_number(put_count(end, rule.count), rule.pairs)
+        commit(bucket, put_number(put_count(end, unordered.count), ordered.pairs))
+        prefetch(end + 96)
         return 0
 
 
