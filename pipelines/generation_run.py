@@ -3,24 +3,24 @@
 import hashlib
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from pipelines.beam_import import import_beam
 from pipelines.runner import Runner
-from rulesel_core import __version__, storage, uncached
+from rulesel_core import __version__, storage
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.features.templates import Extra
-from rulesel_core.generation.budget import Budget, halve_shares
-from rulesel_core.generation.estimate import Estimate, estimate
+from rulesel_core.generation.budget import Budget
+from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.scratch_files import wait_for_removals
 from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
 from rulesel_core.generation.workspace import Workspace
-from rulesel_core.machine import format_size, keep_freed_memory, physical_memory, usable_cores
+from rulesel_core.machine import format_size, keep_freed_memory
 from rulesel_core.progress import say
 from rulesel_core.rules.grammar import Settings
 
@@ -64,11 +64,9 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             f"Expecting to need up to about {format_size(needed.scratch_bytes)} of scratch, "
             f"and {format_size(needed.dataset_bytes)} for the dataset."
         )
-        halved = _budget_past_cache(request.budget, runner, needed, workspace.scratch)
-        budget, runner = (halved, replace(runner, workers=2 * runner.workers)) if halved else (request.budget, runner)
         shards = intake.shards(runner.workers)
         contents = _digest(intake.digests, settings, annotations)
-        identity = _digest(contents, shards, budget, runner.is_local, __version__, _SCRATCH_FORMAT)
+        identity = _digest(contents, shards, request.budget, runner.is_local, __version__, _SCRATCH_FORMAT)
         work = workspace.begin(identity, needed if request.check_disk else None)
         findings = storage.join(work, "intake.json")
         intake.store(findings)
@@ -78,11 +76,10 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             settings,
             annotations,
             request.languages,
-            budget,
+            request.budget,
             runner.is_local,
             findings,
             contents[:8],
-            bypasses_cache=halved is not None,
         )
 
         def build(pipeline: Any) -> None:
@@ -102,13 +99,6 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         manifest = read_manifest(workspace.out)
         workspace.finish(manifest)
         return manifest
-
-
-def _budget_past_cache(budget: Budget, runner: Runner, needed: Estimate, scratch: str) -> Budget | None:
-    """Scratch that the page cache cannot hold is best kept out of it, if each core can have a second worker."""
-    if not runner.is_local or not uncached.is_possible(scratch) or runner.workers != usable_cores():
-        return None
-    return halve_shares(budget, runner.workers) if needed.scratch_bytes > physical_memory() // 2 else None
 
 
 def _digest(*facts: object) -> str:

@@ -67,7 +67,7 @@ def by_polars(path):
 
 def written(path, batches):
     with open(path, "wb") as stream:
-        assert write_file(stream.write, batches) == (stream.tell(), sum(map(len, batches)))
+        assert write_file(stream, batches) == (stream.tell(), sum(map(len, batches)))
     return path
 
 
@@ -127,4 +127,4 @@ def test_a_changed_byte_fails_the_checksum(tmp_path):
 )
 def test_what_it_cannot_store_is_refused(column):
     with pytest.raises(ValueError, match="cannot store the column odd"):
-        write_file(io.BytesIO().write, [pa.record_batch({"odd": column})])
+        write_file(io.BytesIO(), [pa.record_batch({"odd": column})])

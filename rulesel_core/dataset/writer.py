@@ -1,19 +1,18 @@
 """Writes the Parquet shards. The same rows always give the same bytes, so a repeated write changes nothing."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core import storage, uncached
+from rulesel_core import storage
 from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.negatives import RowGroup, Rows
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
-from rulesel_core.generation.job import Job
 from rulesel_core.parquet.file import write_file
 from rulesel_core.rules.sentences import Vocabulary
 
@@ -28,15 +27,13 @@ def shard_path(folder: str, number: int, among: int, label: str) -> str:
     return f"{folder}/part-{number:05d}-of-{among:05d}{label and '-' + label}.parquet"
 
 
-def write_rules(job: Job, path: str, columns: Mapping[str, Any], schema: pa.Schema = RULE_SCHEMA) -> Shard:
+def write_rules(dataset: str, path: str, columns: Mapping[str, Any], schema: pa.Schema = RULE_SCHEMA) -> Shard:
     quotients = {
         "p_source_given_target": columns["count"] / columns["target_count"],
         "p_target_given_source": columns["count"] / columns["source_count"],
     }
     table = pa.table({**columns, **quotients}, schema=schema)
-    shard = write_row_groups(
-        job.out, path, table.to_batches(ROW_GROUP_SIZE), job.bypasses_cache, use_dictionary=_REPETITIVE
-    )
+    shard = write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE), use_dictionary=_REPETITIVE)
     assert shard is not None
     return shard
 
@@ -48,17 +45,16 @@ def write_empty(dataset: str, path: str, schema: pa.Schema) -> Shard:
 
 
 class SplitWriter:
-    def __init__(self, job: Job, vocabulary: Vocabulary) -> None:
-        self._job, max_holes = job, job.settings.grammar.max_holes
-        self._context = ContextColumns(job.annotations, max_holes)
+    def __init__(self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary) -> None:
+        self._context = ContextColumns(annotations, max_holes)
         self._strings = self._context.strings(vocabulary)
-        self._fields = [field.name for field in example_type(job.annotations, max_holes)]
-        self._names = split_schema(job.annotations, max_holes).names
+        self._fields = [field.name for field in example_type(annotations, max_holes)]
+        self._names = split_schema(annotations, max_holes).names
 
-    def write(self, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
+    def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
         """Nothing is written if there are no rows."""
-        batches = (self._batch(candidates, group) for group in self._context.row_groups(rows, ROW_GROUP_SIZE, training))
-        return write_rows(self._job, path, batches)
+        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training)
+        return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
 
     def _batch(self, candidates: Candidates, group: RowGroup) -> pa.RecordBatch:
         sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups)
@@ -76,18 +72,16 @@ class SplitWriter:
         )
 
 
-def write_rows(job: Job, path: str, row_groups: Iterator[pa.RecordBatch]) -> Shard | None:
+def write_rows(dataset: str, path: str, row_groups: Iterator[pa.RecordBatch]) -> Shard | None:
     """For rows in the layout of a split. Nothing is written if there are none."""
     first = next(row_groups, None)
     if first is None:
         return None
-    with uncached.create(storage.join(job.out, path), job.bypasses_cache) as write:
-        return Shard(path, *write_file(write, itertools.chain([first], row_groups)))
+    with storage.create(storage.join(dataset, path)) as stream:
+        return Shard(path, *write_file(stream, itertools.chain([first], row_groups)))
 
 
-def write_row_groups(
-    dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], past_cache: bool = False, **encodings: Any
-) -> Shard | None:
+def write_row_groups(dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
     sink, writer, rows = pa.BufferOutputStream(), None, 0
     for batch in row_groups:
         writer = writer or pq.ParquetWriter(
@@ -107,10 +101,9 @@ def write_row_groups(
     if writer is None:
         return None
     writer.close()
-    return _store(dataset, path, sink.getvalue(), rows, past_cache)
+    return _store(dataset, path, sink.getvalue(), rows)
 
 
-def _store(dataset: str, path: str, data: pa.Buffer, rows: int, past_cache: bool = False) -> Shard:
-    with uncached.create(storage.join(dataset, path), past_cache) as write:
-        write(memoryview(data).cast("B"))
+def _store(dataset: str, path: str, data: pa.Buffer, rows: int) -> Shard:
+    storage.write_bytes(storage.join(dataset, path), memoryview(data))
     return Shard(path, data.size, rows)

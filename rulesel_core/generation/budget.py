@@ -43,22 +43,13 @@ def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:
         raise UsageError(f"--memory is only {format_size(memory)}. Give at least 32M, and 1G or more if you can.")
     usable = max(memory - INTERPRETER_BYTES, memory // 4)
     workers = max(1, min(workers, usable // _SMALLEST_SHARE))
-    return _of_share(min(1.0, 0.75 * usable / workers / _FULL_SHARE), usable // 5, workers), workers
-
-
-def halve_shares(budget: Budget, workers: int) -> Budget | None:
-    """The same memory for twice as many workers, unless that would make their shares small."""
-    scale = budget.buffer_bytes / Budget().buffer_bytes / 2
-    return _of_share(scale, budget.filter_bytes, 2 * workers) if scale >= 0.25 else None
-
-
-def _of_share(scale: float, filter_bytes: int, workers: int) -> Budget:
+    scale = min(1.0, 0.75 * usable / workers / _FULL_SHARE)
     full = Budget()
     return Budget(
         buffer_bytes=int(full.buffer_bytes * scale),
-        filter_bytes=filter_bytes,
+        filter_bytes=usable // 5,
         fingerprints_per_bucket=int(full.fingerprints_per_bucket * min(1.0, 6 * scale)),
         rules_per_bucket=int(full.rules_per_bucket * min(1.0, 3 * scale)),
         occurrences_per_bucket=int(full.occurrences_per_bucket * min(1.0, 2.3 * scale)),
         lanes=max(full.lanes, workers),
-    )
+    ), workers

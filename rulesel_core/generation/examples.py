@@ -44,11 +44,11 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
 
 def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[SplitPart]:
     candidates = Candidates(bucket.blocks("candidates"), *lexicon.words.spellers)
-    writer = SplitWriter(job, lexicon.words.vocabulary)
+    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary)
     for split in SPLITS:
         rows = Rows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
         path = shard_path(split, bucket.number, bucket.among, job.label)
-        shard = writer.write(path, candidates, rows, training=split == "train")
+        shard = writer.write(job.out, path, candidates, rows, training=split == "train")
         if shard is not None:
             yield SplitPart(split, shard, {name: getattr(rows, name) for name in EXAMPLE_COUNTS})
         del rows

@@ -20,5 +20,3 @@ class Job:
     """A file with what reading the corpus found, if `shards.take_in` read it."""
     label: str = ""
     """Ends the names of the dataset's files, so that jobs with other contents never write the same file."""
-    bypasses_cache: bool = False
-    """Write and read large local files past the page cache. Workers then wait for the disk, so give each core two."""

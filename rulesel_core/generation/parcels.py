@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from rulesel_core import storage, uncached
+from rulesel_core import storage
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.scratch_files import read_ahead
 from rulesel_core.generation.side_data import DamagedScratch
@@ -18,7 +18,7 @@ from rulesel_core.generation.side_data import DamagedScratch
 PARCEL_BYTES = 2 << 20
 """Flink needs a record to fit its sort buffer."""
 
-_SMALL_FILE_BYTES = 512 << 10
+_SMALL_FILE_BYTES = 256 << 10
 
 Extent = tuple[int, int, int, int]
 """A block in a file: its bucket, offset, size and checksum."""
@@ -41,7 +41,6 @@ class Parcel:
     position: int = 0  # of `data` in its block
     url: str = ""
     extents: tuple[Extent, ...] = ()
-    uncached: bool = False  # whether to read the file past the page cache
 
 
 def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
@@ -58,13 +57,12 @@ def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
     for lane, buckets in lanes.items():
         url = storage.join(job.scratch, "shuffle", sent.stream, str(lane), sender)
         extents, offset = [], 0
-        with uncached.create(url, job.bypasses_cache) as write:
+        with storage.create(url) as stream:
             for bucket in buckets:
-                write(blocks[bucket])
+                stream.write(blocks[bucket])
                 extents.append((bucket, offset, len(blocks[bucket]), checksum_of(blocks[bucket])))
                 offset += len(blocks[bucket])
-        past_cache = job.bypasses_cache and offset > _SMALL_FILE_BYTES
-        yield lane, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents), uncached=past_cache)
+        yield lane, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents))
 
 
 class Bucket:
@@ -83,7 +81,7 @@ class Bucket:
         sent = defaultdict(list)
         for parcel, extent in self._pieces:
             if parcel.stream == stream and extent:
-                yield _read(parcel, *extent[1:])
+                yield _read(parcel.url, *extent[1:])
             elif parcel.stream == stream:
                 sent[parcel.sender].append(parcel.data)
         yield from map(b"".join, sent.values())
@@ -91,7 +89,7 @@ class Bucket:
     def read_ahead(self) -> None:
         """A small file is loaded whole, with its first bucket."""
         for parcel, extent in self._pieces:
-            if extent and not parcel.uncached:
+            if extent:
                 _, offset, size, _ = extent
                 whole = sum(parcel.extents[-1][1:3])
                 if whole > _SMALL_FILE_BYTES or offset == 0:
@@ -109,11 +107,11 @@ def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]
     return [Bucket(number, pieces[number]) for number in sorted(pieces)], [p.url for p in ordered if p.url]
 
 
-def _read(parcel: Parcel, offset: int, size: int, checksum: int) -> bytes:
+def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
     try:
-        block = (uncached.read_range if parcel.uncached else storage.read_range)(parcel.url, offset, size)
+        block = storage.read_range(url, offset, size)
     except FileNotFoundError:
-        raise DamagedScratch(parcel.url) from None
+        raise DamagedScratch(url) from None
     if len(block) != size or checksum_of(block) != checksum:
-        raise DamagedScratch(parcel.url)
+        raise DamagedScratch(url)
     return block

@@ -93,7 +93,7 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
     if not source_sides:
         return
     columns = table.columns(words.weights("source"), words.weights("target"))
-    shard = write_rules(job, shard_path("rules", bucket.number, bucket.among, job.label), columns)
+    shard = write_rules(job.out, shard_path("rules", bucket.number, bucket.among, job.label), columns)
     buckets = job.budget.buckets(total(occurrences, "passed"), job.budget.occurrences_per_bucket)
     blocks, split_sources = table.send_candidates(buckets, OCCURRENCES_PER_PART, job.budget.fingerprint_mask)
     yield Blocks("candidates", blocks)

@@ -150,7 +150,7 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
     columns = dict(zip(rules.schema.names, rules.columns, strict=True))
     columns |= {name: rules[name].to_numpy().astype(np.float64) for name in ("count", "source_count", "target_count")}
     path = shard_path("rules", bucket.number, bucket.among, job.label)
-    shard = write_rules(job, path, columns | sides_and_labels(rules), base_rule_schema(job.settings.grammar))
+    shard = write_rules(job.out, path, columns | sides_and_labels(rules), base_rule_schema(job.settings.grammar))
 
     buckets = job.budget.buckets(_OCCURRENCE_COST * total(occurrences, "passed"), job.budget.occurrences_per_bucket)
     parts = -(-rules["source_count"].to_numpy()[first] // rule_table.OCCURRENCES_PER_PART)

@@ -39,7 +39,7 @@ def write_no_rows(dataset: str, path: str, schema: pa.Schema) -> Shard:
 
 class MatchWriter:
     def __init__(self, job: Job, words: Words) -> None:
-        self._job = job
+        self._dataset = job.out
         self._context = match_context(job)
         self._strings = self._context.strings(words.vocabulary)
         self._schema = match_schema(job.annotations, job.settings.grammar.max_holes)
@@ -48,8 +48,7 @@ class MatchWriter:
     def write(self, path: str, outcomes: Candidates, rows: Rows) -> Shard | None:
         """Nothing is written if there are no rows."""
         groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training=False)
-        batches = (self._batch(outcomes, group) for group in groups)
-        return write_rows(self._job, path, batches)
+        return write_rows(self._dataset, path, (self._batch(outcomes, group) for group in groups))
 
     def _batch(self, outcomes: Candidates, group: RowGroup) -> pa.RecordBatch:
         sources, matches, offsets, fields = outcomes.columns(group.groups)

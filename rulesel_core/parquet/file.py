@@ -2,25 +2,25 @@
 
 import zlib
 from collections.abc import Iterable
+from typing import IO
 
 import pyarrow as pa
 
 from rulesel_core.parquet.columns import Leaf, leaves
 from rulesel_core.parquet.metadata import Chunk, Encoding, footer, page_header
-from rulesel_core.uncached import Write
 
 ZSTD_LEVEL = 1
 _MAGIC = b"PAR1"
 
 
-def write_file(write: Write, row_groups: Iterable[pa.RecordBatch]) -> tuple[int, int]:
+def write_file(stream: IO[bytes], row_groups: Iterable[pa.RecordBatch]) -> tuple[int, int]:
     """Returns the numbers of bytes and rows. There must be a row group, none may be empty, and all share one schema.
 
     Columns are bool, int16, int32, float32 and string, in any nesting of lists and structs. Only leaves may be null.
     A dictionary array is stored with the part of its dictionary that it uses, and is read back as plain values.
     No value may stand twice in a dictionary: pyarrow would misread that.
     """
-    pages = _Pages(write)
+    pages = _Pages(stream)
     written = []
     for batch in row_groups:
         schema = batch.schema
@@ -31,14 +31,14 @@ def write_file(write: Write, row_groups: Iterable[pa.RecordBatch]) -> tuple[int,
 
 
 class _Pages:
-    def __init__(self, write: Write) -> None:
-        self._write, self._codec = write, pa.Codec("zstd", ZSTD_LEVEL)
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream, self._codec = stream, pa.Codec("zstd", ZSTD_LEVEL)
         self.size = 0
         self.write(_MAGIC)
 
     def write(self, *pieces: bytes | memoryview) -> None:
         for piece in pieces:
-            self._write(piece)
+            self._stream.write(piece)
             self.size += len(piece)
 
     def write_chunk(self, leaf: Leaf) -> Chunk:
