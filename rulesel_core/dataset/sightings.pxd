@@ -100,7 +100,8 @@ cdef struct Cursor:  # of the rest of a sighting
 
 cdef inline Cursor first_place(const uint8_t* rest) noexcept nogil:
     cdef uint32_t layout = take_id(&rest)
-    return Cursor(layout, layout >> HOLES_SHIFT & 7, rest, rest + (layout >> WINDOW_SHIFT) * ((layout & WORD_BYTES) + 1))
+    cdef size_t window_bytes = (layout >> WINDOW_SHIFT) * ((layout & WORD_BYTES) + 1)
+    return Cursor(layout, layout >> HOLES_SHIFT & 7, rest, rest + window_bytes)
 
 
 cdef inline uint64_t place_at(Cursor cursor) noexcept nogil:

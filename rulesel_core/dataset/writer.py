@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 from rulesel_core import storage
 from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
-from rulesel_core.dataset.negatives import RowGroup, Rows
+from rulesel_core.dataset.negatives import Rows
+from rulesel_core.dataset.row_groups import RowGroup, row_groups
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.parquet.file import write_file
@@ -53,7 +54,7 @@ class SplitWriter:
 
     def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training)
+        groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training)
         return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
 
     def _batch(self, candidates: Candidates, group: RowGroup) -> pa.RecordBatch:
@@ -72,18 +73,18 @@ class SplitWriter:
         )
 
 
-def write_rows(dataset: str, path: str, row_groups: Iterator[pa.RecordBatch]) -> Shard | None:
+def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> Shard | None:
     """For rows in the layout of a split. Nothing is written if there are none."""
-    first = next(row_groups, None)
+    first = next(batches, None)
     if first is None:
         return None
     with storage.create(storage.join(dataset, path)) as stream:
-        return Shard(path, *write_file(stream, itertools.chain([first], row_groups)))
+        return Shard(path, *write_file(stream, itertools.chain([first], batches)))
 
 
-def write_row_groups(dataset: str, path: str, row_groups: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
+def write_row_groups(dataset: str, path: str, batches: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
     sink, writer, rows = pa.BufferOutputStream(), None, 0
-    for batch in row_groups:
+    for batch in batches:
         writer = writer or pq.ParquetWriter(
             sink,
             batch.schema,

@@ -1,6 +1,6 @@
 """The context columns of examples. Generation and scoring fill them with the same kernel."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from rulesel_core.features.templates import FUNCTION_WORDS, Probe, Reading, offe
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
 
 if TYPE_CHECKING:
-    from rulesel_core.dataset.negatives import RowGroup, Rows
+    from rulesel_core.dataset.row_groups import RowGroup
 
 READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",
@@ -38,7 +38,7 @@ class ContextColumns:
     def __init__(self, annotations: Collection[str], max_holes: int, only: Collection[str] | None = None) -> None:
         templates = [t for t in offered_templates(annotations, max_holes) if only is None or t.name in only]
         probes = {template.name: template.probe for template in templates if template.probe is not None}
-        self._max_holes = max_holes
+        self.max_holes = max_holes
         self._widths = {name: probe.hole for name, probe in probes.items() if probe.reading == "width"}
         strings = [(name, probe) for name, probe in probes.items() if probe.reading != "width"]
         self.probes: dict[str, Probe] = dict(sorted(strings, key=lambda named: named[1].hole))
@@ -61,14 +61,11 @@ class ContextColumns:
         layers = (READINGS[probe.reading] for probe in self.probes.values())
         return [vocabulary[layer] if isinstance(layer, str) else layer for layer in layers]
 
-    def row_groups(self, rows: "Rows", size: int, training: bool) -> Iterator["RowGroup"]:
-        return rows.row_groups(size, self._max_holes, self.codes, self.margin, training)
-
     def place_columns(self, starts: npt.NDArray[np.int16], widths: npt.NDArray[np.int16]) -> dict[str, pa.Array]:
         """The numeric columns. Row 0 of each argument is for the span, row `n` for hole `n`."""
         columns = {name: masked(widths[hole], widths[hole] > 0) for name, hole in self._widths.items()}
         columns["span_start"] = pa.array(starts[0])
-        for hole in range(1, self._max_holes + 1):
+        for hole in range(1, self.max_holes + 1):
             columns[f"hole{hole}_start"] = masked(starts[hole], widths[hole] > 0)
         return columns
 

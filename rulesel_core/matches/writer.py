@@ -7,7 +7,8 @@ import pyarrow as pa
 from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.matches import COUNT_SCHEMA, MATCH_COLUMNS, OUTCOME, OUTCOMES, match_schema, unnumbered
-from rulesel_core.dataset.negatives import RowGroup, Rows
+from rulesel_core.dataset.negatives import Rows
+from rulesel_core.dataset.row_groups import RowGroup, row_groups
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups, write_rows
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.generation.job import Job
@@ -47,7 +48,7 @@ class MatchWriter:
 
     def write(self, path: str, outcomes: Candidates, rows: Rows) -> Shard | None:
         """Nothing is written if there are no rows."""
-        groups = self._context.row_groups(rows, ROW_GROUP_SIZE, training=False)
+        groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training=False)
         return write_rows(self._dataset, path, (self._batch(outcomes, group) for group in groups))
 
     def _batch(self, outcomes: Candidates, group: RowGroup) -> pa.RecordBatch:

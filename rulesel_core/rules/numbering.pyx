@@ -1,7 +1,7 @@
 """Numbers the sides of one sentence pair, so that work on a side's bytes is done once and not for each occurrence.
 
-`[X,1] de [X,2]` occurs dozens of times around one `de`. A side is named by where its runs of words stand, which is exact
-and takes no hashing of words.
+`[X,1] de [X,2]` occurs dozens of times around one `de`. A side is named by where its runs of words stand, which is
+exact and takes no hashing of words.
 """
 
 cimport cython
