@@ -13,7 +13,7 @@ from rulesel_core.kernels.buffers cimport (
 )
 from rulesel_core.kernels.hashing cimport mix
 from rulesel_core.rules.keys cimport rule_fingerprint, source_hash, target_hash
-from rulesel_core.rules.significance cimport significant
+from rulesel_core.rules.significance cimport Factorials, significant
 from rulesel_core.rules.spelling cimport Speller
 
 import numpy as np
@@ -360,10 +360,11 @@ def significant_rules(const int32_t[::1] pairs, const int32_t[::1] source_pairs,
         raise ValueError("the counts differ in length")
     passing = np.zeros(len(pairs), np.uint8)
     cdef uint8_t[::1] out = passing
+    cdef vector[Factorials] factorials = vector[Factorials](1)
     cdef Py_ssize_t rule
     with nogil:
         for rule in range(out.shape[0]):
-            out[rule] = significant(pairs[rule], source_pairs[rule], target_pairs[rule], total)
+            out[rule] = significant(&factorials[0], pairs[rule], source_pairs[rule], target_pairs[rule], total)
     return passing.view(bool)
 
 

@@ -5,7 +5,11 @@ from libc.stdint cimport uint8_t, uint64_t
 from libc.string cimport memcpy
 
 cdef extern from * nogil:
-    void prefetch "__builtin_prefetch"(const void*)
+    """
+    /* Without the empty asm, GCC deletes every call of a function that does nothing but prefetch. */
+    static inline void prefetch(const void* address) { __builtin_prefetch(address); __asm__ volatile(""); }
+    """
+    void prefetch(const void*)
     int lowest_bit "__builtin_ctz"(unsigned int)
     int leading_zeros "__builtin_clzll"(unsigned long long)
 

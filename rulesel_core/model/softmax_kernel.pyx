@@ -12,11 +12,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libcpp.vector cimport vector
 
 from rulesel_core.features.view cimport CORRECT, OWN, FeatureView, mark_candidates
+from rulesel_core.kernels.hashing cimport prefetch
 
 import numpy as np
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void* address) noexcept nogil
 
 cdef enum:
     CROSSING_PRIME = 16777619

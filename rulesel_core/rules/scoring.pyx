@@ -16,7 +16,7 @@ from rulesel_core.rules.keys cimport (
     RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash,
     source_hash, take_count, take_field, transpose,
 )
-from rulesel_core.rules.significance cimport significant
+from rulesel_core.rules.significance cimport Factorials, significant
 from rulesel_core.rules.spelling cimport Speller, Unpacked, spell_links, unpack_rule
 
 import numpy as np
@@ -98,6 +98,7 @@ cdef class RuleTable:
     cdef vector[Rule] rules
     cdef vector[size_t] starts  # of each source side's rules, and the end
     cdef Buffer targets
+    cdef Factorials factorials
     cdef Speller source_speller, target_speller
 
     def __init__(self, Speller source_speller, Speller target_speller):
@@ -158,7 +159,9 @@ cdef class RuleTable:
         if rule.source_total == NULL:
             with gil:
                 raise RuntimeError("a rule arrived without the counts of its source side")
-        if not tested_against or significant(rule.pairs, rule.source_total.pairs, rule.target_pairs, tested_against):
+        if not tested_against or significant(
+            &self.factorials, rule.pairs, rule.source_total.pairs, rule.target_pairs, tested_against
+        ):
             rule.spelled, rule.text_start = &self.targets, self.targets.size
             self.target_speller.side(&self.targets, target_of(rule), True)
             rule.text_size = self.targets.size - rule.text_start
