@@ -1,6 +1,6 @@
 """The encodings of Parquet's levels and values, as Encodings.md of parquet-format defines them."""
 
-from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, commit, hand_over, put_bytes, put_number, reserve
@@ -91,40 +91,49 @@ def without_nulls(const Integer[::1] values, const uint8_t[::1] valid):
     """As int32. `valid` has a 0 or a 1 for each value."""
     kept = np.empty(values.shape[0] + 1, np.int32)
     cdef int32_t[::1] out = kept
-    cdef Py_ssize_t at, count = 0
+    cdef Py_ssize_t count
     with nogil:
-        for at in range(values.shape[0]):
-            out[count] = values[at]
-            count += valid[at]
+        count = keep_valid(&out[0], &values[0], &valid[0], values.shape[0])
     return kept[:count]
+
+
+cdef inline size_t keep_valid(int32_t* out, const Integer* values, const uint8_t* valid, size_t size) noexcept nogil:
+    cdef size_t at, count = 0
+    for at in range(size):
+        out[count] = values[at]
+        count += valid[at]
+    return count
 
 
 def narrow_dictionary(const int32_t[::1] ids, const uint8_t[::1] valid, size_t size):
     """The codes of the valid `ids`, and the ids that the codes stand for. All are valid if `valid` is None."""
     codes, used = np.empty(ids.shape[0] + 1, np.int32), np.empty(min(size, <size_t>ids.shape[0]) + 1, np.int32)
-    cdef int32_t[::1] out = codes, id_of_code = used, code_of_id = np.full(size + 1, -1, np.int32)
-    cdef bint all_valid = valid is None, is_valid
-    cdef Py_ssize_t at, count = 0
-    cdef int32_t known = 0, identity
+    cdef int32_t[::1] out = codes, id_of_code = used, code_of_id = np.empty(size, np.int32)
+    cdef const int32_t* kept = &ids[0]
+    cdef Py_ssize_t at, count = ids.shape[0]
+    cdef int32_t known = 0, identity, code
+    cdef bint has_nulls = valid is not None
     with nogil:
-        for at in range(ids.shape[0]):
-            is_valid = all_valid or valid[at]
-            identity = ids[at] & -is_valid
-            if (code_of_id[identity] < 0) & is_valid:
-                code_of_id[identity], id_of_code[known] = known, identity
-                known += 1
-            out[count] = code_of_id[identity]
-            count += is_valid
+        if has_nulls:
+            kept, count = &out[0], keep_valid(&out[0], kept, &valid[0], count)
+        memset(&code_of_id[0], 255, 4 * size)
+        for at in range(count):  # whether an id is new cannot be predicted, so this takes no branch
+            identity = kept[at]
+            code, id_of_code[known] = code_of_id[identity], identity
+            out[at] = code_of_id[identity] = <int32_t>min(<uint32_t>code, <uint32_t>known)
+            known += code < 0
     return codes[:count], used[:known]
 
 
 def encode_codes(const int32_t[::1] codes, size_t dictionary_size):
-    """RLE_DICTIONARY: the width, and one bit-packed run."""
+    """RLE_DICTIONARY: the width, and one bit-packed run. Codes that keep to whole bytes compress better."""
     cdef Buffer buffer = Buffer(NULL, 0, 0)
     cdef size_t count = codes.shape[0], whole = count // 8 * 8
     cdef uint8_t* out = reserve(&buffer, 4 * count + 48)
     cdef int width = max(1, bits_of(dictionary_size - (dictionary_size > 0)))
     cdef uint32_t last[8]
+    if width <= 16:
+        width = 1 << bits_of(width - 1)
     out[0] = width
     out += 1
     with nogil:
@@ -203,7 +212,17 @@ cdef inline uint8_t* pack(uint8_t* out, const uint32_t* values, size_t count, in
     cdef uint64_t word = 0
     cdef size_t at
     cdef int bits = 0
-    if width <= 14:  # four values fit a word beside the bits that are left over
+    cdef uint16_t half
+    if width == 16:
+        for at in range(count):
+            half = values[at]
+            memcpy(out + 2 * at, &half, 2)
+        out += 2 * count
+    elif width == 8:
+        for at in range(count):
+            out[at] = values[at]
+        out += count
+    elif width <= 14:  # four values fit a word beside the bits that are left over
         for at in range(0, count, 4):
             word |= (values[at] | values[at + 1] << width
                      | <uint64_t>(values[at + 2] | values[at + 3] << width) << 2 * width) << bits
