@@ -20,26 +20,34 @@ def write_file(stream: IO[bytes], row_groups: Iterable[pa.RecordBatch]) -> tuple
     A dictionary array is stored with the part of its dictionary that it uses, and is read back as plain values.
     No value may stand twice in a dictionary: pyarrow would misread that.
     """
-    pages = _Pages(stream)
+    pages = _Pages()
     written = []
     for batch in row_groups:
         schema = batch.schema
         written.append((batch.num_rows, [pages.write_chunk(leaf) for leaf in leaves(batch)]))
+        stream.write(pages.take())
     ending = footer(schema, written)
     pages.write(ending, len(ending).to_bytes(4, "little"), _MAGIC)
+    stream.write(pages.take())
     return pages.size, sum(rows for rows, _ in written)
 
 
 class _Pages:
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream, self._codec = stream, pa.Codec("zstd", ZSTD_LEVEL)
+    """Gathers pages, because one large write costs the system much less than many small ones."""
+
+    def __init__(self) -> None:
+        self._codec = pa.Codec("zstd", ZSTD_LEVEL)
+        self._pieces: list[bytes] = []
         self.size = 0
         self.write(_MAGIC)
 
-    def write(self, *pieces: bytes | memoryview) -> None:
-        for piece in pieces:
-            self._stream.write(piece)
-            self.size += len(piece)
+    def write(self, *pieces: bytes) -> None:
+        self._pieces += pieces
+        self.size += sum(map(len, pieces))
+
+    def take(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
 
     def write_chunk(self, leaf: Leaf) -> Chunk:
         start = self.size
