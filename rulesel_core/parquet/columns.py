@@ -88,7 +88,7 @@ def _leaf(path: tuple[str, ...], column: pa.Array, levels: _Levels) -> Leaf:
     if listed is not None:
         if listed.null_count or column.type.index_type != pa.int32():
             raise _refusal(path, "a null in its dictionary, or indexes other than int32")
-        codes, used = encodings.narrow_dictionary(_numbers(column.indices, np.int32, len(column)), valid, len(listed))
+        codes, used = encodings.narrow_dictionary(_integers(column.indices, valid), len(listed))
         encoding, values = Encoding.RLE_DICTIONARY, encodings.encode_codes(codes, len(used))
         dictionary = len(used), _plain(listed, used)
     elif pa.types.is_integer(kind):

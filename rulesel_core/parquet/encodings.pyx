@@ -91,38 +91,28 @@ def without_nulls(const Integer[::1] values, const uint8_t[::1] valid):
     """As int32. `valid` has a 0 or a 1 for each value."""
     kept = np.empty(values.shape[0] + 1, np.int32)
     cdef int32_t[::1] out = kept
-    cdef Py_ssize_t count
+    cdef Py_ssize_t at, count = 0
     with nogil:
-        count = keep_valid(&out[0], &values[0], &valid[0], values.shape[0])
+        for at in range(values.shape[0]):
+            out[count] = values[at]
+            count += valid[at]
     return kept[:count]
 
 
-cdef inline size_t keep_valid(int32_t* out, const Integer* values, const uint8_t* valid, size_t size) noexcept nogil:
-    cdef size_t at, count = 0
-    for at in range(size):
-        out[count] = values[at]
-        count += valid[at]
-    return count
-
-
-def narrow_dictionary(const int32_t[::1] ids, const uint8_t[::1] valid, size_t size):
-    """The codes of the valid `ids`, and the ids that the codes stand for. All are valid if `valid` is None."""
-    codes, used = np.empty(ids.shape[0] + 1, np.int32), np.empty(min(size, <size_t>ids.shape[0]) + 1, np.int32)
+def narrow_dictionary(const int32_t[::1] ids, size_t size):
+    """The codes of `ids`, and the ids that the codes stand for."""
+    codes, used = np.empty(ids.shape[0], np.int32), np.empty(min(size, <size_t>ids.shape[0]) + 1, np.int32)
     cdef int32_t[::1] out = codes, id_of_code = used, code_of_id = np.empty(size, np.int32)
-    cdef const int32_t* kept = &ids[0]
-    cdef Py_ssize_t at, count = ids.shape[0]
+    cdef Py_ssize_t at
     cdef int32_t known = 0, identity, code
-    cdef bint has_nulls = valid is not None
     with nogil:
-        if has_nulls:
-            kept, count = &out[0], keep_valid(&out[0], kept, &valid[0], count)
         memset(&code_of_id[0], 255, 4 * size)
-        for at in range(count):  # whether an id is new cannot be predicted, so this takes no branch
-            identity = kept[at]
+        for at in range(ids.shape[0]):  # whether an id is new cannot be predicted, so this takes no branch
+            identity = ids[at]
             code, id_of_code[known] = code_of_id[identity], identity
             out[at] = code_of_id[identity] = <int32_t>min(<uint32_t>code, <uint32_t>known)
             known += code < 0
-    return codes[:count], used[:known]
+    return codes, used[:known]
 
 
 def encode_codes(const int32_t[::1] codes, size_t dictionary_size):
