@@ -85,7 +85,7 @@ def test_random_nested_columns_are_read_back(read, tmp_path):
 
 
 @pytest.mark.parametrize("read", [by_pyarrow, by_duckdb, by_polars])
-@pytest.mark.parametrize("words", [1, 2, 3, 5, 16, 17, 256, 257, 2**16, 2**16 + 1])
+@pytest.mark.parametrize("words", [1, 2, 3, 5, 16, 17, 256, 257, 2**14, 2**14 + 1, 2**16, 2**16 + 1])
 def test_a_dictionary_of_any_size_is_read_back(read, words, tmp_path):
     codes = [words - 1, 0, *random.Random(0).sample(range(words), words)]
     column = pa.DictionaryArray.from_arrays(pa.array(codes, pa.int32()), [f"w{n}" for n in range(words + 1)])
