@@ -12,6 +12,7 @@ from rulesel_core import __version__, storage
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.features.templates import Extra
+from rulesel_core.generation.backlog import close_backlogs
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
@@ -20,7 +21,7 @@ from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
 from rulesel_core.generation.workspace import Workspace
-from rulesel_core.machine import format_size, keep_freed_memory
+from rulesel_core.machine import format_size, keep_freed_memory, physical_memory
 from rulesel_core.progress import say
 from rulesel_core.rules.grammar import Settings
 
@@ -80,6 +81,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             runner.is_local,
             findings,
             contents[:8],
+            uncached=runner.is_local and storage.is_local(work) and needed.scratch_bytes > physical_memory() // 2,
         )
 
         def build(pipeline: Any) -> None:
@@ -92,9 +94,11 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         try:
             runner.run(build)
         except DamagedScratch:
+            close_backlogs(job)
             forget_tasks(job)
             raise
         finally:
+            close_backlogs(job)
             wait_for_removals()
         manifest = read_manifest(workspace.out)
         workspace.finish(manifest)

@@ -7,7 +7,9 @@ import pyarrow as pa
 from rulesel_core.rules.spelling import Speller
 
 class Candidates:
-    def __init__(self, blocks: Iterable[bytes], source_speller: Speller, target_speller: Speller) -> None: ...
+    def __init__(
+        self, blocks: Iterable[bytes | memoryview], source_speller: Speller, target_speller: Speller
+    ) -> None: ...
     def columns(
         self, groups: npt.NDArray[np.int32]
     ) -> tuple[pa.Array, pa.Array, npt.NDArray[np.int32], dict[str, pa.Array]]: ...

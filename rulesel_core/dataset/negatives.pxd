@@ -31,6 +31,7 @@ cdef struct Lookup:
 @cython.final
 cdef class Rows:
     cdef Candidates candidates
+    cdef list blocks
     cdef Buffer records, keys
     cdef vector[Sighting] sightings
     cdef vector[int32_t] choices  # -1 for a rule that is not in the table

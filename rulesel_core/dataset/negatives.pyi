@@ -9,5 +9,5 @@ class Rows:
     cost1: int
     most_frequent_correct: int
     def __init__(
-        self, candidates: Candidates, blocks: Iterable[bytes], total_bytes: int, examples_per_row: int
+        self, candidates: Candidates, blocks: Iterable[bytes | memoryview], total_bytes: int, examples_per_row: int
     ) -> None: ...

@@ -21,17 +21,23 @@ cdef class Rows:
 
     def __init__(self, Candidates candidates, blocks, size_t total_bytes, size_t examples_per_row):
         cdef const uint8_t[::1] block
-        cdef uint8_t* copy
-        self.candidates = candidates
+        cdef const uint8_t* start
+        self.candidates, self.blocks = candidates, []
         self.sightings.reserve(total_bytes // 48)
         reserve(&self.records, total_bytes)  # one piece, because that can lie on huge pages
-        for block in blocks:
+        for given in blocks:
+            block = given
             if self.records.size + block.shape[0] > total_bytes:
                 raise ValueError("the blocks have more than total_bytes")
+            if not isinstance(given, bytes):  # a view of such a piece already
+                start = &block[0]
+                self.blocks.append(given)
+            else:
+                start = self.records.data + self.records.size
+                with nogil:
+                    commit(&self.records, put_bytes(<uint8_t*>start, &block[0], block.shape[0]))
             with nogil:
-                copy = self.records.data + self.records.size
-                commit(&self.records, put_bytes(copy, &block[0], block.shape[0]))
-                self.add(copy, copy + block.shape[0] - PADDING)
+                self.add(start, start + block.shape[0] - PADDING)
         with nogil:
             self.cut_rows(examples_per_row)
 

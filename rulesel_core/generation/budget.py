@@ -51,5 +51,5 @@ def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:
         fingerprints_per_bucket=int(full.fingerprints_per_bucket * min(1.0, 6 * scale)),
         rules_per_bucket=int(full.rules_per_bucket * min(1.0, 3 * scale)),
         occurrences_per_bucket=int(full.occurrences_per_bucket * min(1.0, 2.3 * scale)),
-        lanes=max(full.lanes, workers),
+        lanes=full.lanes // 2 if workers <= 2 else max(full.lanes, workers),  # a lane begins by waiting for the disk
     ), workers

@@ -1,5 +1,6 @@
 """The steps that make the examples: extract again with context, and attach the negatives."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from rulesel_core.dataset.negatives import Rows
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.writer import SplitWriter, shard_path
 from rulesel_core.features.context import ContextColumns
+from rulesel_core.generation.backlog import create_in_turn
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
@@ -44,7 +46,8 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
 
 def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[SplitPart]:
     candidates = Candidates(bucket.blocks("candidates"), *lexicon.words.spellers)
-    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary)
+    create = functools.partial(create_in_turn, job)
+    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary, create)
     for split in SPLITS:
         rows = Rows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
         path = shard_path(split, bucket.number, bucket.among, job.label)

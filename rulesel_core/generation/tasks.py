@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rulesel_core import storage
+from rulesel_core.generation.backlog import write_in_turn
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Blocks, pack
 from rulesel_core.generation.side_data import DamagedScratch
@@ -24,7 +25,10 @@ def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
     note = _note(job, step, name)
     try:
         if not storage.exists(note):
-            storage.write_bytes(note, pickle.dumps(list(_outputs(job, step, name, inputs))))
+            outputs = list(_outputs(job, step, name, inputs))
+            write_in_turn(job, note, [pickle.dumps(outputs)])
+            yield from outputs
+            return
     except DamagedScratch:
         # Not damage if a duplicate of this task has finished meanwhile and cleared its inputs away.
         if not storage.exists(note):

@@ -21,7 +21,7 @@ def match_context(job: Job) -> ContextColumns:
     return ContextColumns(job.annotations, job.settings.grammar.max_holes, only=MATCH_COLUMNS)
 
 
-def read_outcomes(blocks: Iterable[bytes], words: Words) -> Candidates:
+def read_outcomes(blocks: Iterable[bytes | memoryview], words: Words) -> Candidates:
     return Candidates(blocks, words.spellers[0], Speller(pa.array(["", *OUTCOMES])))
 
 
