@@ -1,6 +1,7 @@
 """A job whose scratch outgrows memory writes in the background, and gives the same dataset."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import disturbed_run
@@ -8,6 +9,7 @@ import pytest
 from test_resume import contents
 
 from pipelines.cli import main
+from pipelines.steps import _on_all
 from rulesel_core.generation import backlog, uncached
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.job import Job
@@ -53,6 +55,15 @@ def test_a_worker_waits_only_when_half_its_buffer_is_unwritten_and_a_reader_only
         allowed.set()
     assert not early
     assert held[1].result() == bytes(100)
+
+
+def test_a_step_on_all_results_finds_their_files(job, tmp_path):
+    def step(job):
+        yield (tmp_path / "shard").exists()
+
+    backlog.do_in_turn(job, lambda: time.sleep(0.1))
+    backlog.write_in_turn(job, str(tmp_path / "shard"), [b"x"])
+    assert list(_on_all(None, title="Gathering", job=job, step=step)) == [True]
 
 
 @pytest.mark.parametrize(
