@@ -155,9 +155,10 @@ def create(url: str) -> Iterator[IO[bytes]]:
         raise
 
 
-def write_bytes(url: str, data: bytes | memoryview) -> None:
+def write_bytes(url: str, data: bytes | memoryview, *more: bytes | memoryview) -> None:
     with create(url) as stream:
-        stream.write(data)
+        for piece in (data, *more):
+            stream.write(piece)
 
 
 def remove(url: str) -> None:

@@ -29,7 +29,10 @@ class Backlog:
         size = sum(map(len, pieces))
 
         def work() -> None:
-            (self._writer.write if size >= uncached.LEAST_BYTES and storage.is_local(url) else write_now)(url, pieces)
+            if size >= uncached.LEAST_BYTES and storage.is_local(url):
+                self._writer.write(url, pieces)
+            else:
+                storage.write_bytes(url, *pieces)
             self.unwritten.discard(url)
 
         self.unwritten.add(url)
@@ -64,15 +67,12 @@ class Backlog:
 _BACKLOGS: dict[str, dict[int, Backlog]] = defaultdict(dict)  # by job and worker
 
 
-def write_now(url: str, pieces: Pieces) -> None:
-    with storage.create(url) as stream:
-        for piece in pieces:
-            stream.write(piece)
-
-
 def write_in_turn(job: Job, url: str, pieces: Pieces) -> None:
     """Now, or for an uncached job after all that this worker has given before."""
-    (_own(job).write if job.uncached else write_now)(url, pieces)
+    if job.uncached:
+        _own(job).write(url, pieces)
+    else:
+        storage.write_bytes(url, *pieces)
 
 
 def create_in_turn(job: Job, url: str) -> contextlib.AbstractContextManager[IO[bytes]]:
