@@ -15,15 +15,15 @@ import pyarrow as pa
 import sacrebleu
 from measuring import RULESEL, copy_corpus, describe_machine, measure, median_run, on_cores, print_table
 
+from rulesel_core.base.machine import format_size, usable_cores
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
-from rulesel_core.decoder.rules import decoding_grammar
-from rulesel_core.decoder.system import Search, new_system, write_system
 from rulesel_core.export.grammars import SCORES, moses_lines
 from rulesel_core.export.moses_files import INI, grammar_texts, with_ini
-from rulesel_core.language_model import LanguageModel, estimate
-from rulesel_core.machine import format_size, usable_cores
 from rulesel_core.scoring.matching import load_matching_rules
 from rulesel_core.scoring.sentences import from_strings
+from rulesel_core.translation.decoder.rules import decoding_grammar
+from rulesel_core.translation.language_model import LanguageModel, estimate
+from rulesel_core.translation.system import Search, new_system, write_system
 
 MOSES_FEATURES = ("language_model", *SCORES, "words", "rules", "glue", "unknown_words")
 MOSES_BEAM = -math.log(1e-5)

@@ -19,8 +19,8 @@ from typing import Any
 import pyarrow.parquet as pq
 from measuring import copy_corpus, describe_machine, measure_generate, print_table
 
+from rulesel_core.base.machine import format_size
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
-from rulesel_core.machine import format_size
 
 LOCAL_CLUSTER = str(Path(__file__).parents[1] / "deploy/flink/local-cluster")
 

@@ -12,13 +12,13 @@ from pathlib import Path
 
 from measuring import MEASUREMENT_HEADINGS, copy_corpus, describe_machine, measure, print_table
 
-from rulesel_core.language_model import LanguageModel
+from rulesel_core.translation.language_model import LanguageModel
 
 PROGRAMS = ("lmplz", "build_binary")
 COMPARED_SENTENCES = 1000
 ESTIMATE = """
 import sys
-from rulesel_core.language_model import estimate
+from rulesel_core.translation.language_model import estimate
 with open(sys.argv[1], "rb") as text:
     facts = estimate(([word.decode() for word in line.split()] for line in text), sys.argv[2])
 print(f"{facts.words:,} words and {sum(facts.ngrams):,} n-grams")

@@ -17,7 +17,7 @@ from typing import Any
 import fsspec
 import psutil
 
-from rulesel_core.machine import format_size, usable_cores
+from rulesel_core.base.machine import format_size, usable_cores
 
 RULESEL = [sys.executable, "-m", "pipelines"]
 _COMPRESSIONS = ("", ".gz", ".bz2", ".xz", ".zst")

@@ -24,8 +24,8 @@ from measuring import (
     print_table,
 )
 
-from rulesel_core.machine import usable_cores
-from rulesel_core.progress import say
+from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.progress import say
 
 PROGRAMS = ("get-lexical.perl", "extract-rules", "score", "consolidate")
 

@@ -28,8 +28,8 @@ from measuring import (
     print_table,
 )
 
-from rulesel_core.machine import format_size, usable_cores
-from rulesel_core.progress import say
+from rulesel_core.base.machine import format_size, usable_cores
+from rulesel_core.base.progress import say
 
 
 def size(text: str) -> int | None:

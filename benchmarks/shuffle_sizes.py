@@ -12,9 +12,9 @@ from typing import Any
 from measuring import copy_corpus, print_table
 
 from pipelines.generation_run import Request, generate
-from pipelines.runner import Runner
+from pipelines.runners.choice import Runner
+from rulesel_core.base.machine import format_size, usable_cores
 from rulesel_core.corpus.reader import find_corpus
-from rulesel_core.machine import format_size, usable_cores
 
 
 def bucket_sizes(prefix: str, languages: str, out: Path) -> dict[str, Any]:

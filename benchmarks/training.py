@@ -17,11 +17,11 @@ from pathlib import Path
 import numpy as np
 from measuring import RULESEL, Measurement, describe_machine, measure, print_table
 
+from rulesel_core.base.machine import format_size
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.features.vw_text import VW_OPTIONS
-from rulesel_core.machine import format_size
 from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe, training_candidates
-from rulesel_core.progress import say
 
 VW = [sys.executable, "-m", "vowpalwabbit", "--quiet"]
 

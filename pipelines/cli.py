@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from rulesel_core import __version__
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 COMMANDS = {
     "demo": "run the whole job on the bundled sample",

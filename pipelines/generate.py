@@ -1,6 +1,6 @@
 """The dataflow of `rulesel generate`: sections 2 and 3 of Braune et al. (2016), up to the trainer.
 
-Each step is a plain function of `rulesel_core.generation`, or for string-to-tree rules of `rulesel_core.ghkm`. Rules
+Each step is a plain function of `rulesel_core.generation`, or for string-to-tree rules of `rulesel_core.generation.ghkm`. Rules
 are extracted anew for each use, because that is far cheaper than storing their occurrences.
 """
 
@@ -13,12 +13,12 @@ from pipelines.shuffle import GroupByBucket
 from pipelines.steps import EachBucket, EachShard, Gather
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.generation.finishing import finish_dataset
+from rulesel_core.generation.ghkm.labels import count_labels, gather_labels
 from rulesel_core.generation.grammar_steps import steps_of
+from rulesel_core.generation.hiero.rule_table import gather_table
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import build_lexicon, survey_shard
 from rulesel_core.generation.rule_filters import RuleFilter, find_repeated, gather_repeated
-from rulesel_core.generation.rule_table import gather_table
-from rulesel_core.ghkm.labels import count_labels, gather_labels
 
 
 class GenerateExamples(beam.PTransform):

@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pipelines.beam_import import import_beam
-from pipelines.runner import Runner
-from rulesel_core import __version__, storage
+from pipelines.runners.beam_import import import_beam
+from pipelines.runners.choice import Runner
+from rulesel_core import __version__
+from rulesel_core.base import storage
+from rulesel_core.base.machine import format_size, keep_freed_memory, physical_memory
+from rulesel_core.base.progress import say
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
-from rulesel_core.features.templates import Extra
+from rulesel_core.dataset.templates import Extra
 from rulesel_core.generation.backlog import close_backlogs
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.estimate import estimate
@@ -21,8 +24,6 @@ from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
 from rulesel_core.generation.workspace import Workspace
-from rulesel_core.machine import format_size, keep_freed_memory, physical_memory
-from rulesel_core.progress import say
 from rulesel_core.rules.grammar import Settings
 
 _SCRATCH_FORMAT = 3

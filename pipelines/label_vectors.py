@@ -8,7 +8,7 @@ from apache_beam.pvalue import AsSingleton
 from pipelines.shuffle import GroupByBucket
 from pipelines.steps import EachBucket, EachShard, Gather
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.label_vectors import (
+from rulesel_core.generation.label_vectors.steps import (
     attach_label_vectors,
     count_label_vectors,
     gather_labelled_rules,

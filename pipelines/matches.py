@@ -5,8 +5,8 @@ from apache_beam.pvalue import AsList, AsSingleton
 
 from pipelines.shuffle import GroupByBucket
 from pipelines.steps import EachBucket, EachShard, Gather
-from rulesel_core.generation import matches as steps
 from rulesel_core.generation.job import Job
+from rulesel_core.generation.matches import steps
 
 
 class GenerateMatches(beam.PTransform):

@@ -12,13 +12,13 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import AsList, TaggedOutput
 
+from rulesel_core.base.progress import Progress
 from rulesel_core.generation import uncached
 from rulesel_core.generation.backlog import do_in_turn, wait_for_backlogs
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Parcel, unpack
 from rulesel_core.generation.scratch_files import remove_soon
 from rulesel_core.generation.tasks import Step, is_done, run_task
-from rulesel_core.progress import Progress
 
 COUNTER_NAMESPACE = "rulesel"
 

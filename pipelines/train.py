@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import apache_beam as beam
 import numpy as np
 
-from pipelines.runner import Runner
-from rulesel_core import storage
+from pipelines.runners.choice import Runner
+from rulesel_core.base import storage
 from rulesel_core.model.folder import SCRATCH
 from rulesel_core.model.learner import Watch, Weights
 from rulesel_core.model.shared_round import SharedRound

@@ -4,8 +4,8 @@ These names are the whole public interface. `rulesel_core` and `pipelines` may c
 """
 
 from rulesel_core import __version__
-from rulesel_core.dataset.api import Dataset, SparseBatch, worker_part
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
+from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
 from rulesel_core.scoring.scorer import Scorer
 from rulesel_core.scoring.sentences import Sentence
 

@@ -6,14 +6,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from loopback_guard import installer_environment
 
 from pipelines.cli import main
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.language_model import estimate
 from rulesel_core.sample import sample_prefix
-
-CHECKOUT = Path(__file__).resolve().parents[1]
+from rulesel_core.translation.language_model import estimate
+from tests.helpers import CHECKOUT
+from tests.helpers.loopback_guard import installer_environment
 
 
 @pytest.fixture(scope="session")

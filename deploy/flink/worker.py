@@ -11,7 +11,7 @@ import time
 import grpc
 from google.protobuf import json_format, text_format
 
-from pipelines.beam_import import import_beam
+from pipelines.runners.beam_import import import_beam
 
 
 def leave_with_parent(parent: int) -> None:

@@ -11,14 +11,14 @@ from typing import Any
 from pipelines.commands.corpus_options import add_corpus_arguments
 from pipelines.commands.generate import add_table_arguments, settings_from
 from pipelines.commands.prepare import add_raw_text_arguments, aligned_corpora, job_from
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size, usable_cores
 from rulesel_core.corpus.files import Corpus
 from rulesel_core.corpus.inventory import Inventory, describe_column, describe_file, list_files, read_through
 from rulesel_core.corpus.reader import Finding
 from rulesel_core.corpus.streams import pipes_read_once
-from rulesel_core.errors import UsageError
 from rulesel_core.export import output
 from rulesel_core.generation.estimate import estimate
-from rulesel_core.machine import format_size, usable_cores
 from rulesel_core.prepare.job import Job, dropped_pairs
 from rulesel_core.prepare.survey import survey
 from rulesel_core.rules.grammar import Settings

@@ -4,8 +4,8 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import Corpus, NoLinks, ReadingOptions, corpus_of_files, find_corpus, parse_languages
-from rulesel_core.errors import UsageError
 
 _FILE_FLAGS = {
     "source": ("--source", "source text; by itself, a `source ||| target` file"),

@@ -4,10 +4,10 @@ import argparse
 import tempfile
 
 from pipelines.commands import run as run_command
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
-from rulesel_core.progress import say
 from rulesel_core.sample import FOLDER, LANGUAGES
 from rulesel_core.sample.showcase import describe_best_example
 

@@ -4,13 +4,13 @@ import argparse
 import json
 from typing import Any
 
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import row_groups
-from rulesel_core.errors import UsageError
 from rulesel_core.features.systems import SEES_REFERENCE
-from rulesel_core.machine import usable_cores
 from rulesel_core.model import load_model
-from rulesel_core.progress import say
 from rulesel_core.scoring.evaluation import compare, model_outcomes, summarise
 from rulesel_core.scoring.predictions import KINDS, prediction_outcomes
 from rulesel_core.scoring.ranking import ranker, sub_model_accuracies

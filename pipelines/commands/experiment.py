@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from pipelines.commands import tune
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.experiment import plan
 from rulesel_core.experiment.accuracy import add_accuracies, choose_split, empty_results
 from rulesel_core.experiment.bleu import Trial, add_bleus
@@ -15,8 +15,8 @@ from rulesel_core.experiment.tables import as_text
 from rulesel_core.model.recipes import LEARNERS, Options
 from rulesel_core.report.experiment import write_experiment_report
 from rulesel_core.report.page import REPORT
-from rulesel_core.tuning.record import claim
-from rulesel_core.tuning.texts import read_held_out
+from rulesel_core.translation.tuning.record import claim
+from rulesel_core.translation.tuning.texts import read_held_out
 
 _ONLY_FOR_BLEU = ("train", "dev", "test", "lm", "runs", "warm_start")
 

@@ -5,11 +5,13 @@ import os
 import shutil
 from dataclasses import fields
 
-from rulesel_core import storage
-from rulesel_core.dataset.flat import GROUPS
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size
+from rulesel_core.base.progress import Progress, say
+from rulesel_core.batches.flat import GROUPS
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
 from rulesel_core.export import output
 from rulesel_core.export.examples import EXAMPLE_FORMATS, ExampleExport, ExportOptions
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, warn_of_spaces
@@ -17,8 +19,6 @@ from rulesel_core.export.moses_files import grammar_texts
 from rulesel_core.export.table import TableExport, moses_files
 from rulesel_core.features.systems import declared_system
 from rulesel_core.features.vw_text import vw_options
-from rulesel_core.machine import format_size
-from rulesel_core.progress import Progress, say
 
 _ONLY_FOR = {"system": ("vw", "libsvm"), "bits": ("libsvm",), "crossed": ("libsvm",)}
 

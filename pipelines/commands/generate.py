@@ -6,13 +6,13 @@ import dataclasses
 from pipelines.commands.corpus_options import add_corpus_arguments, corpora_from, languages_from
 from pipelines.commands.stats import print_stats
 from pipelines.generation_run import Request, generate
-from pipelines.runner import Runner, choose_runner
-from rulesel_core.errors import UsageError
-from rulesel_core.features.templates import EXTRAS, Extra
+from pipelines.runners.choice import Runner, choose_runner
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size, parse_size, usable_cores
+from rulesel_core.base.progress import say
+from rulesel_core.dataset.templates import EXTRAS, Extra
 from rulesel_core.generation.budget import INTERPRETER_BYTES, Budget, default_memory, divide_memory
 from rulesel_core.generation.shards import HOLDOUT_LIMIT
-from rulesel_core.machine import format_size, parse_size, usable_cores
-from rulesel_core.progress import say
 from rulesel_core.rules.grammar import GRAMMARS, TABLE_FILTERS, GhkmGrammar, Grammar, Settings, flag_of
 
 TAKES_BEAM_OPTIONS = True

@@ -4,13 +4,13 @@ import argparse
 import json
 import re
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import MANIFEST, read_manifest
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
-from rulesel_core.progress import say
 from rulesel_core.rules.sides import with_labels
 from rulesel_core.scoring import inspection
 from rulesel_core.scoring.inspection import Json, shown_target

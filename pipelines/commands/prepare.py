@@ -9,16 +9,16 @@ from dataclasses import fields
 from typing import Any
 
 from pipelines.commands.corpus_options import add_text_arguments, corpora_from, languages_from, named_files
-from pipelines.runner import Runner, choose_runner
-from rulesel_core import storage
+from pipelines.runners.choice import Runner, choose_runner
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.progress import say
 from rulesel_core.corpus.files import Corpus, NoLinks, ReadingOptions, find_corpus
 from rulesel_core.corpus.streams import pipes_read_once
-from rulesel_core.errors import UsageError
-from rulesel_core.machine import usable_cores
 from rulesel_core.prepare.job import Job, describe
 from rulesel_core.prepare.raw import find_raw_text
 from rulesel_core.prepare.settings import Preparation
-from rulesel_core.progress import say
 
 TAKES_BEAM_OPTIONS = True
 _RAW_TEXT_SETTINGS = [field for field in fields(Preparation) if field.name not in ("languages", "max_tokens")]

@@ -2,14 +2,14 @@
 
 import argparse
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import MANIFEST
-from rulesel_core.errors import UsageError
 from rulesel_core.experiment.results import RESULTS, read_results
 from rulesel_core.export.output import check_free, is_stream
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
-from rulesel_core.progress import say
 from rulesel_core.report.experiment import write_experiment_report
 from rulesel_core.report.page import REPORT, write_report
 from rulesel_core.scoring.scorer import dataset_of

@@ -10,9 +10,9 @@ from pipelines.commands.prepare import add_raw_text_arguments, prepare_if_raw
 from pipelines.commands.stats import print_stats
 from pipelines.commands.train import add_training_arguments, check_training_arguments, train
 from pipelines.generation_run import generate
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.progress import say
 from rulesel_core.generation.shards import AUTOMATIC_HOLDOUT
-from rulesel_core.progress import say
 from rulesel_core.report.page import REPORT, write_report
 
 TAKES_BEAM_OPTIONS = True

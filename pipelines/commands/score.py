@@ -10,17 +10,17 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say
+from rulesel_core.batches.flat import plain_schema
 from rulesel_core.corpus.lines import check_encoding
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
-from rulesel_core.dataset.flat import plain_schema
-from rulesel_core.errors import UsageError
 from rulesel_core.export import output
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_of_spaces
 from rulesel_core.export.json_lines import row_lines
 from rulesel_core.export.moses_files import sentence_grammar_files
 from rulesel_core.export.text import tab_separated
-from rulesel_core.progress import Progress, say
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
 from rulesel_core.scoring.sentences import find_files, from_files
 

@@ -4,9 +4,9 @@ import argparse
 import json
 from typing import Any
 
+from rulesel_core.base.machine import format_size
 from rulesel_core.dataset.diversity import rule_diversity
 from rulesel_core.dataset.manifest import REJECTED, Manifest, read_manifest, shard_urls
-from rulesel_core.machine import format_size
 from rulesel_core.rules.grammar import GhkmGrammar
 
 

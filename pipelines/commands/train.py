@@ -3,16 +3,16 @@
 import argparse
 from collections.abc import Collection
 
-from pipelines.runner import Runner, choose_runner
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from pipelines.runners.choice import Runner, choose_runner
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.progress import say
 from rulesel_core.features.systems import SYSTEMS, choose_system
-from rulesel_core.machine import usable_cores
 from rulesel_core.model.card import ModelCard
 from rulesel_core.model.recipes import LEARNERS, MOST_PASSES, Options
 from rulesel_core.model.training import train_model
 from rulesel_core.model.vw import PartRunner
-from rulesel_core.progress import say
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
 TAKES_BEAM_OPTIONS = True

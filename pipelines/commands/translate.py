@@ -6,18 +6,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.lines import LINE_LIMIT, check_encoding, each_line, read_blocks
-from rulesel_core.decoder.decoding import LONGEST_LIST, Decoder
-from rulesel_core.decoder.listing import json_lines, moses_lines
-from rulesel_core.decoder.settings import Search
-from rulesel_core.decoder.system import System, read_system
-from rulesel_core.errors import UsageError
 from rulesel_core.export import output
-from rulesel_core.progress import Progress, say
 from rulesel_core.rules.grammar import flag_of
 from rulesel_core.scoring.scorer import describe_lack
 from rulesel_core.scoring.sentences import Input, find_files, from_files
+from rulesel_core.translation.decoder.listing import json_lines, moses_lines
+from rulesel_core.translation.decoder.settings import Search
+from rulesel_core.translation.decoding import LONGEST_LIST, Decoder
+from rulesel_core.translation.system import System, read_system
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,17 +4,17 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import usable_cores
 from rulesel_core.corpus.files import parse_languages
 from rulesel_core.dataset.manifest import Manifest, read_manifest
-from rulesel_core.decoder.system import Search, Text, new_system, read_system
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model.estimation import DEFAULT_ORDER
-from rulesel_core.machine import usable_cores
 from rulesel_core.rules.grammar import flag_of
-from rulesel_core.tuning.record import check_free, claim
-from rulesel_core.tuning.texts import LanguageModelSource, read_held_out
-from rulesel_core.tuning.tuner import Options, Tuner
+from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
+from rulesel_core.translation.system import Search, Text, new_system, read_system
+from rulesel_core.translation.tuning.record import check_free, claim
+from rulesel_core.translation.tuning.texts import LanguageModelSource, read_held_out
+from rulesel_core.translation.tuning.tuner import Options, Tuner
 
 _UNNAMED = ("source", "target")
 

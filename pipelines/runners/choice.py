@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn
 
-from pipelines.beam_import import import_beam
-from rulesel_core.errors import UsageError
+from pipelines.runners.beam_import import import_beam
+from rulesel_core.base.errors import UsageError
 
 if TYPE_CHECKING:
     from apache_beam import Pipeline
@@ -35,7 +35,7 @@ class Runner:
     def run(self, build: Callable[["Pipeline"], None]) -> "PipelineResult":
         """Let `build` fill a new pipeline, run it and wait. `build` is the place to import modules that need Beam."""
         import_beam()
-        from pipelines.local_engine import run_in_threads
+        from pipelines.runners.local import run_in_threads
 
         return run_in_threads(build, list(self.flags), self.workers)
 
@@ -51,7 +51,7 @@ def choose_runner(beam_options: list[str], workers: int) -> Runner:
     import_beam(connectors=not local)
     given, unknown = _parse_flags(beam_options, local)
     if not local:
-        from pipelines.cluster import choose_cluster
+        from pipelines.runners.cluster import choose_cluster
 
         return choose_cluster(name, beam_options, unknown, workers)
     if given.direct_running_mode != "in_memory":

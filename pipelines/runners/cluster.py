@@ -29,12 +29,12 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.runners.runner import PipelineResult, PipelineState, create_runner
 from tqdm import tqdm
 
-from pipelines.beam_import import silence
-from pipelines.runner import Runner
-from pipelines.staging import package_for_workers
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.progress import say
+from pipelines.runners.beam_import import silence
+from pipelines.runners.choice import Runner
+from pipelines.runners.staging import package_for_workers
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 
 SECONDS_TO_CONNECT = 10
 SECONDS_BETWEEN_LINES = 30
@@ -167,11 +167,11 @@ def choose_cluster(name: str, flags: list[str], unknown: list[str], workers: int
     name = type(engine).__name__
     given = Cluster(tuple(flags)).given()
     if "Dataflow" in name:
-        from pipelines.dataflow import choose_dataflow
+        from pipelines.runners.dataflow import choose_dataflow
 
         cluster = choose_dataflow(flags, given)
     else:
-        from pipelines.flink import Flink
+        from pipelines.runners.flink import Flink
 
         _check_portable(name, given)
         slots = given["parallelism"] if given["parallelism"] > 0 else workers

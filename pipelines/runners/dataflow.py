@@ -11,11 +11,11 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.runners.dataflow import dataflow_runner
 from apache_beam.runners.runner import PipelineResult
 
-from pipelines.cluster import Cluster, add_package
-from pipelines.staging import package_for_workers
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.machine import format_size
+from pipelines.runners.cluster import Cluster, add_package
+from pipelines.runners.staging import package_for_workers
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size
 
 WORKER_DEFAULTS: dict[str, Any] = {
     "machine_type": "n2-highmem-4",  # Dataflow starts a Python process for each core: 8 GB for each

@@ -9,7 +9,7 @@ from typing import Any
 
 from apache_beam.runners.runner import PipelineResult
 
-from pipelines.cluster import SECONDS_TO_CONNECT, Cluster
+from pipelines.runners.cluster import SECONDS_TO_CONNECT, Cluster
 
 
 @dataclass(frozen=True)

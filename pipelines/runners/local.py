@@ -17,8 +17,8 @@ from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_hand
 from apache_beam.runners.runner import PipelineResult
 from apache_beam.runners.worker import statesampler
 
-from pipelines.beam_import import silence
-from rulesel_core.errors import UsageError
+from pipelines.runners.beam_import import silence
+from rulesel_core.base.errors import UsageError
 
 SECONDS_TO_STOP = 10.0
 

@@ -12,10 +12,10 @@ import zipfile
 from pathlib import Path
 
 from rulesel_core import __version__
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 _PACKAGES = ("rulesel_core", "pipelines", "rulesel")
-_ROOT = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
 _NEWEST_ON_WORKERS = {b"GLIBC_2": 36, b"GLIBCXX_3.4": 30, b"CXXABI_1.3": 13}
 """What the C and C++ libraries of Beam's worker image offer at the least (Debian 12)."""
 
@@ -107,7 +107,7 @@ include = {json.dumps([f"{package}*" for package in _PACKAGES])}
 "*" = ["*"]
 """
     files = {name: data for name, data in files.items() if not name.endswith((".so", ".pyd"))}
-    files.update({"setup.py": files["pipelines/setup.py.in"], "pyproject.toml": project.encode()})
+    files.update({"setup.py": files["pipelines/runners/setup.py.in"], "pyproject.toml": project.encode()})
     top = f"rulesel-{__version__}"
     return _zip(folder / f"{top}.zip", {f"{top}/{name}": data for name, data in files.items()})
 

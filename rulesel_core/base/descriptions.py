@@ -4,8 +4,8 @@ import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 
 _Parsed = TypeVar("_Parsed")
 

@@ -2,7 +2,7 @@
 
 import os
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 
 def lock_folder(folder: str) -> int:

@@ -6,7 +6,7 @@ import os
 import platform
 import re
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 _UNITS = "KMGT"
 

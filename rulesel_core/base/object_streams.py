@@ -1,4 +1,4 @@
-"""Streams over an object store's files, for `rulesel_core.storage`."""
+"""Streams over an object store's files, for `rulesel_core.base.storage`."""
 
 import contextlib
 import errno
@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 ONE_REQUEST_BYTES = 16 << 20
 

@@ -10,8 +10,8 @@ import uuid
 from collections.abc import Iterator
 from typing import IO, Any, cast
 
-from rulesel_core.errors import UsageError
-from rulesel_core.object_streams import Download, Upload, explained
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.object_streams import Download, Upload, explained
 
 _READ_AHEAD_BYTES = 1 << 20
 

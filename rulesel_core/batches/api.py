@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
-from rulesel_core.dataset.flat import columns_of, flat_batches
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.batches.flat import columns_of, flat_batches
+from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.pools import Pool, Selection, pools
 from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, row_groups
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.dataset.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
-from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import columns_read
 from rulesel_core.features.systems import DEFAULT_SYSTEM
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rulesel_core.dataset import sparse_kernel
-from rulesel_core.dataset.flat import checked_groups
+from rulesel_core.base.errors import UsageError
+from rulesel_core.batches import sparse_kernel
+from rulesel_core.batches.flat import checked_groups
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.pools import Pool
 from rulesel_core.dataset.reader import naming_damage
-from rulesel_core.errors import UsageError
+from rulesel_core.dataset.templates import TEMPLATES
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import System, system_for
-from rulesel_core.features.templates import TEMPLATES
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import CROSSING_PRIME
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.columns import Links, Status
 from rulesel_core.corpus.files import Part
 from rulesel_core.corpus.formats import Column
-from rulesel_core.errors import UsageError
 
 WINDOW = 50
 _LENIENT = "--lenient skips such lines instead."

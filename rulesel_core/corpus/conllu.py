@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable, Iterator
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.dependencies import Word, factor_line, project_tree
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
-from rulesel_core.errors import UsageError
 
 _ID = re.compile(r"[0-9]{1,9}([-.][0-9]+)?")
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.formats import BARS, Column, Role
 from rulesel_core.corpus.lines import check_encoding
 from rulesel_core.corpus.link_formats import giza_lists_target
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.corpus.streams import SUFFIXES, keep_pipes
-from rulesel_core.errors import UsageError
 
 _SIDES = ("source", "target")
 _FLAGS = {"links": "--alignment"}

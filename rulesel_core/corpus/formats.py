@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import conllu, link_formats
 from rulesel_core.corpus.lines import (
     LINE_LIMIT,
@@ -20,7 +21,6 @@ from rulesel_core.corpus.lines import (
 from rulesel_core.corpus.streams import read_chunks
 from rulesel_core.corpus.token_kernel import after_lines, strip_factors
 from rulesel_core.corpus.tree_kernel import join_indented
-from rulesel_core.errors import UsageError
 
 Role = Literal["text", "links", "factors", "trees"]
 HEAD_LINES = 300

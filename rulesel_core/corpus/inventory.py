@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rulesel_core.base.progress import Progress
 from rulesel_core.corpus.columns import as_arrow
 from rulesel_core.corpus.files import Corpus
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import marked_encoding
 from rulesel_core.corpus.reader import REASONS, Finding, PairReader
 from rulesel_core.corpus.streams import compression_of, read_chunks
-from rulesel_core.progress import Progress
 
 PLACES_SHOWN = 5
 SAMPLE_PAIRS = 2000

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.streams import read_chunks
 from rulesel_core.corpus.token_kernel import after_lines
-from rulesel_core.errors import UsageError
 
 LINE_LIMIT = 1 << 20
 """A line of more bytes is not kept."""

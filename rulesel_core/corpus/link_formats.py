@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 GAP_LIMIT = 1_000_000
 _A3_HEADER = re.compile(rb"\s*# Sentence pair \(([0-9]{1,9})\)")

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import Lines
-from rulesel_core.errors import UsageError
 
 
 class ParallelLines:

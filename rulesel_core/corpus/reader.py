@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.audit import AnnotationAudit, LinkAudit, out_of_range
 from rulesel_core.corpus.columns import Status
@@ -16,8 +18,6 @@ from rulesel_core.corpus.lines import MALFORMED, TOO_LONG
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.spelling import composed, first_decomposed
-from rulesel_core.errors import UsageError
-from rulesel_core.progress import say
 
 __all__ = ["Corpus", "PairReader", "find_corpus"]
 

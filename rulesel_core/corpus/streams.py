@@ -18,8 +18,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 CHUNK_BYTES = 1 << 19

@@ -1,1 +1,1 @@
-"""The Parquet dataset: its format, writing and reading."""
+"""The format of a dataset: its manifest, templates and columns, and the reading and writing of its files."""

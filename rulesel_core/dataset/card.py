@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pyarrow as pa
 
-from rulesel_core import __version__, storage
+from rulesel_core import __version__
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Manifest
 
 CARD = "README.md"

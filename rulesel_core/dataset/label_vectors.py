@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.descriptions import read_description
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.schema import rows_schema, rule_schema
-from rulesel_core.descriptions import read_description
-from rulesel_core.errors import UsageError
 from rulesel_core.rules.grammar import Settings
 
 FORMAT_VERSION = 1

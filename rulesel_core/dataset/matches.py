@@ -6,10 +6,10 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, SplitCounts
 from rulesel_core.dataset.schema import CANDIDATE, example_type
-from rulesel_core.errors import UsageError
-from rulesel_core.features.templates import CUI_SOURCE_TEMPLATES
+from rulesel_core.dataset.templates import CUI_SOURCE_TEMPLATES
 
 OUTCOMES = ("extracted", "unextracted")
 """The two candidates of every row of matches."""

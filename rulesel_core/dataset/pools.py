@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.reader import RowGroup, read_row_group
-from rulesel_core.errors import UsageError
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, shard_urls
-from rulesel_core.errors import UsageError
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.features.templates import offered_templates
-from rulesel_core.labels.schema import label_fields
+from rulesel_core.dataset.label_columns import label_fields
+from rulesel_core.dataset.templates import offered_templates
 from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar, Settings
 
 SPLITS = ("train", "dev", "test")

@@ -8,14 +8,14 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
-from rulesel_core.dataset.candidates import Candidates
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Shard
-from rulesel_core.dataset.negatives import Rows
-from rulesel_core.dataset.row_groups import RowGroup, row_groups
+from rulesel_core.dataset.parquet.file import write_file
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
-from rulesel_core.parquet.file import write_file
+from rulesel_core.generation.hiero.candidates import Candidates
+from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.row_groups import RowGroup, row_groups
 from rulesel_core.rules.sentences import Vocabulary
 
 ROW_GROUP_SIZE = 1 << 17

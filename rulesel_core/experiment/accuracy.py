@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.reader import row_groups
-from rulesel_core.errors import UsageError
 from rulesel_core.experiment.failures import going_on
 from rulesel_core.experiment.plan import Dataset, Entry
 from rulesel_core.experiment.results import BASELINE, Comparison, Results, Row
@@ -19,7 +20,6 @@ from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
-from rulesel_core.progress import say
 from rulesel_core.scoring.evaluation import Outcomes, compare, model_outcomes
 from rulesel_core.scoring.ranking import ranker
 

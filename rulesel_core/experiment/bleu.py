@@ -7,18 +7,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 
-from rulesel_core import storage
-from rulesel_core.decoder.decoding import Prepared
-from rulesel_core.decoder.system import Search, System, Text, new_system
+from rulesel_core.base import storage
+from rulesel_core.base.progress import say
 from rulesel_core.experiment.accuracy import model_of
 from rulesel_core.experiment.changes import changes_between
 from rulesel_core.experiment.failures import going_on
 from rulesel_core.experiment.plan import Entry
 from rulesel_core.experiment.results import BASELINE, Results, Run
-from rulesel_core.progress import say
-from rulesel_core.tuning import quality
-from rulesel_core.tuning.texts import HeldOut, LanguageModelSource
-from rulesel_core.tuning.tuner import Options, Tuner, identity_of
+from rulesel_core.translation.decoding import Prepared
+from rulesel_core.translation.system import Search, System, Text, new_system
+from rulesel_core.translation.tuning import quality
+from rulesel_core.translation.tuning.texts import HeldOut, LanguageModelSource
+from rulesel_core.translation.tuning.tuner import Options, Tuner, identity_of
 
 TEST = "test.json"
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from rulesel_core.experiment.results import Change, Changes
-from rulesel_core.tuning.quality import sentence_bleu
-from rulesel_core.tuning.texts import HeldOut
+from rulesel_core.translation.tuning.quality import sentence_bleu
+from rulesel_core.translation.tuning.texts import HeldOut
 
 SHOWN = 3  # of the largest gains, and as many of the largest losses
 

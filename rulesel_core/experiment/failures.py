@@ -4,10 +4,10 @@ import contextlib
 import traceback
 from collections.abc import Iterator
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.experiment.plan import Entry
 from rulesel_core.experiment.results import Results
-from rulesel_core.progress import say
 
 
 @contextlib.contextmanager

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, read_manifest
-from rulesel_core.errors import UsageError
 from rulesel_core.experiment.findings import papers_pairs
 from rulesel_core.experiment.results import BASELINE
+from rulesel_core.experiment.soft_syntax_systems import SOFT_SYNTAX_SYSTEMS, SoftSyntaxSystem
 from rulesel_core.features.systems import DEFAULT_SYSTEM, SYSTEMS, declared_system, system_for
-from rulesel_core.labels.systems import SOFT_SYNTAX_SYSTEMS, SoftSyntaxSystem
 
 ALL = "all"
 MOST_RUNS = 100

@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 
 FORMAT_VERSION = 1
 RESULTS = "experiment.json"

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.errors import UsageError
 
 
 def require_vectors(manifest: Manifest, side: str, user: str) -> None:

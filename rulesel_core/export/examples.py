@@ -8,12 +8,12 @@ from typing import IO
 import numpy as np
 import pyarrow.parquet as pq
 
-from rulesel_core.dataset.api import split_row_groups
-from rulesel_core.dataset.flat import columns_of, empty_flat_batch, flat_batches, plain_schema
+from rulesel_core.batches.api import split_row_groups
+from rulesel_core.batches.flat import columns_of, empty_flat_batch, flat_batches, plain_schema
+from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.pools import Pool, Selection, group_sizes, pools
 from rulesel_core.dataset.reader import naming_damage
-from rulesel_core.dataset.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.export.json_lines import example_lines
 from rulesel_core.export.libsvm_kernel import libsvm_lines
 from rulesel_core.features.featurise import columns_read, featurise

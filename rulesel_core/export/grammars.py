@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.progress import say
+from rulesel_core.dataset.candidate_sets import links_of, symbols_of
 from rulesel_core.export.sides import cdec_label, left_labels, moses_label, written_sides
 from rulesel_core.export.text import concatenate, numbers, text_of
-from rulesel_core.progress import say
-from rulesel_core.scoring.candidates import links_of, symbols_of
 
 SCORES = ("p_source_given_target", "lex_source_given_target", "p_target_given_source", "lex_target_given_source")
 SELECTION_SCORE = "p_rule_selection"

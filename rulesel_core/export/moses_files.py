@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.export.grammars import MOSES_GLUE, moses_ini
 from rulesel_core.export.properties import PROPERTIES

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 
 STANDARD_OUTPUT = "-"
 

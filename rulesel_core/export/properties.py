@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.dataset.candidate_sets import symbols_of
+from rulesel_core.dataset.label_columns import SOURCE_SYMBOL_LABELS, TARGET_PREFERENCES
+from rulesel_core.dataset.label_vectors import flatten, offsets_of
 from rulesel_core.export.sides import hole_numbers, moses_label
 from rulesel_core.export.text import concatenate, numbers, rewrite_distinct
-from rulesel_core.labels.schema import SOURCE_SYMBOL_LABELS, TARGET_PREFERENCES
-from rulesel_core.labels.vectors import flatten, offsets_of
-from rulesel_core.scoring.candidates import symbols_of
 
 _NO_LHS, _NO_RHS = "XLHS", "XRHS"
 _GLUE_LABELS = ("GlueTop", "GlueX", "SSTART", "SEND")

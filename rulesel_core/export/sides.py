@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.dataset.candidate_sets import Symbols, symbols_of
 from rulesel_core.export.text import rewrite_distinct
 from rulesel_core.rules.sides import parse_side
-from rulesel_core.scoring.candidates import Symbols, symbols_of
 
 # `&` stays, so a corpus that is already escaped for Moses is not escaped twice.
 _ENTITIES = str.maketrans({"|": "&#124;", "[": "&#91;", "]": "&#93;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})

@@ -1,1 +1,1 @@
-"""Feature templates, and the features they give."""
+"""The features that the templates give, and the systems that choose among them."""

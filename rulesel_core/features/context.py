@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.dataset.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.features.context_reader import ContextReader
-from rulesel_core.features.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
 
 if TYPE_CHECKING:
-    from rulesel_core.dataset.row_groups import RowGroup
+    from rulesel_core.generation.hiero.row_groups import RowGroup
 
 READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.features.templates import Template
+from rulesel_core.dataset.templates import Template
 from rulesel_core.rules.sides import format_side
 
 _HOLE = r"^\[X,[0-9]+\]$"

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.dataset.templates import Spot, Template
 from rulesel_core.features.derived import derived
 from rulesel_core.features.pruning import is_rare
 from rulesel_core.features.statistics import STATISTICS, Counts, leave_out
 from rulesel_core.features.systems import Namespace, System
-from rulesel_core.features.templates import Spot, Template
 from rulesel_core.features.vocabulary import Vocabulary
 from rulesel_core.rules.sides import format_side
 

@@ -13,14 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.dataset.reader import naming_damage
-from rulesel_core.errors import UsageError
 from rulesel_core.features import hashing
 from rulesel_core.features.systems import System
 from rulesel_core.features.vocabulary import string_buffers
-from rulesel_core.progress import say
 
 NEGATIVES_PER_POSITIVE = 3.03 / 4.68
 """As Cui et al. report for their CBTM (section 4.1). Braune et al. chose their threshold, 5000, to match it."""

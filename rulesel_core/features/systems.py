@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.matches import function_words
-from rulesel_core.errors import UsageError
-from rulesel_core.features.templates import (
+from rulesel_core.dataset.templates import (
     CUI_SOURCE_TEMPLATES,
     CUI_TARGET_TEMPLATES,
     TEMPLATES,

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.dataset.templates import Template
 from rulesel_core.features import hashing
 from rulesel_core.features.systems import Namespace, System
-from rulesel_core.features.templates import Template
 
 CROSSING_PRIME = 16777619
 

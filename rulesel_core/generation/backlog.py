@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import IO, cast
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation import uncached
 from rulesel_core.generation.job import Job
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from rulesel_core.errors import UsageError
-from rulesel_core.machine import format_size, physical_memory
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size, physical_memory
 
 MEGABYTE = 1 << 20
 INTERPRETER_BYTES = 400 * MEGABYTE

@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.card import write_card
 from rulesel_core.dataset.manifest import REJECTED, Manifest, SplitCounts, shard_urls, write_manifest
 from rulesel_core.dataset.manifest import Shard as DatasetShard
 from rulesel_core.dataset.schema import SPLITS, rows_schema, rule_schema
 from rulesel_core.dataset.writer import shard_path, write_empty
-from rulesel_core.errors import UsageError
-from rulesel_core.generation.examples import EXAMPLE_COUNTS, SplitPart
+from rulesel_core.generation.hiero.examples import EXAMPLE_COUNTS, SplitPart
+from rulesel_core.generation.hiero.rule_table import Count, Table, total
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
-from rulesel_core.generation.rule_table import Count, Table, total
 from rulesel_core.generation.shards import Split, load_findings
 from rulesel_core.generation.side_data import DamagedScratch
 

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from rulesel_core.generation import examples, rule_filters, rule_table
+from rulesel_core.generation import rule_filters
+from rulesel_core.generation.ghkm import examples as ghkm_examples
+from rulesel_core.generation.ghkm import rule_table as ghkm_table
+from rulesel_core.generation.hiero import examples, rule_table
 from rulesel_core.generation.tasks import Step
-from rulesel_core.ghkm import examples as ghkm_examples
-from rulesel_core.ghkm import rule_table as ghkm_table
 from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar
 
 

@@ -11,17 +11,17 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import load_arrays, shared_by_threads, store_arrays
-from rulesel_core.ghkm import composition
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.ghkm import composition
 from rulesel_core.rules.grammar import GhkmGrammar, Settings
-from rulesel_core.rules.scoring import WordWeights
+from rulesel_core.rules.hiero.extraction import Extractor
+from rulesel_core.rules.hiero.scoring import WordWeights
 from rulesel_core.rules.sentences import LAYERS, Sentences, Vocabulary, encode, vocabulary_of, with_none
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
 
 _MERGE_ROWS = 2_000_000
 _ONE_IN = 8  # pairs whose occurrences are counted, to size the buckets

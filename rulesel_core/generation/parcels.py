@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation import uncached
 from rulesel_core.generation.backlog import write_in_turn
 from rulesel_core.generation.job import Job

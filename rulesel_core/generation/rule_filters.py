@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import load_arrays, shared_by_threads, store_arrays
-from rulesel_core.rules import fingerprints
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero import fingerprints
+from rulesel_core.rules.hiero.extraction import Extractor
 
 RULES_PER_OCCURRENCE = 0.5
 """About how many occurrences are of a rule that is new in their sentence; for sizing buckets only."""

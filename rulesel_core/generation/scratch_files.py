@@ -5,8 +5,8 @@ import os
 import threading
 from collections.abc import Sequence
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 
 _ADVISED_BYTES = 128 << 10  # Linux cuts one piece of advice down to the device's read-ahead window
 _REMOVER = "rulesel: removing scratch"

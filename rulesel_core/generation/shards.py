@@ -11,14 +11,14 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.reader import Corpus, PairReader
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
 from rulesel_core.generation.digest import PairDigest
 from rulesel_core.generation.side_data import serialised
-from rulesel_core.progress import Progress
 from rulesel_core.rules.grammar import GhkmGrammar, Settings
 
 AUTOMATIC_HOLDOUT = -1

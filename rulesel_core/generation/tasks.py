@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation.backlog import write_in_turn
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Blocks, pack

@@ -14,7 +14,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 
 LEAST_BYTES = 256 << 10
 """A smaller file is better left to the cache."""

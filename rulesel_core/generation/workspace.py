@@ -7,14 +7,14 @@ import os
 import shutil
 import uuid
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.locking import lock_folder
+from rulesel_core.base.machine import format_size
+from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import MANIFEST, REJECTED, Manifest
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
 from rulesel_core.generation.estimate import Estimate
-from rulesel_core.locking import lock_folder
-from rulesel_core.machine import format_size
-from rulesel_core.progress import say
 
 UNFINISHED = "UNFINISHED"
 _FOLDERS = ("rules", *SPLITS, "matches")

@@ -4,9 +4,9 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from rulesel_core import storage
-from rulesel_core.descriptions import read_description
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.descriptions import read_description
+from rulesel_core.base.errors import UsageError
 from rulesel_core.features.systems import FIRST_FIELDS, System
 
 FORMAT_VERSION = 1

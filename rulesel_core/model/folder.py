@@ -10,10 +10,10 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.locking import lock_folder
 from rulesel_core.features.systems import SOURCE_MODELS
-from rulesel_core.locking import lock_folder
 from rulesel_core.model.card import CARD, CHECKPOINT, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
 from rulesel_core.model.learner import Weights
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.pools import lengths
-from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import Features, featurise
 from rulesel_core.features.systems import SOURCE_MODELS, System, describe_need
 from rulesel_core.features.view import FeatureView

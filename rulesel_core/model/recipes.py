@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.errors import UsageError
 from rulesel_core.features.systems import DEFAULT_SYSTEM, SOURCE_MODELS, System, cut_down, system_for
 from rulesel_core.model.card import Recipe
 

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.reader import RowGroup
 from rulesel_core.model.card import Recipe
 from rulesel_core.model.learner import Share, Watch, Weights

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.matches import matches_view
 from rulesel_core.dataset.reader import RowGroup, row_groups
-from rulesel_core.errors import UsageError
 from rulesel_core.features.pruning import with_pruning
 from rulesel_core.features.systems import SEES_REFERENCE
 from rulesel_core.model import folder
@@ -32,7 +33,6 @@ from rulesel_core.model.recipes import (
 )
 from rulesel_core.model.softmax import SoftmaxLearner
 from rulesel_core.model.vw import PartRunner, VwLearner
-from rulesel_core.progress import Progress, say
 
 ROUNDS_A_PASS = 8  # unless the learner's limits on a round's size decide
 PATIENCE = 4  # checks without a new best, or those of half a pass if fewer

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 from rulesel_core.features.featurise import Features
 from rulesel_core.features.vw_lines import LineWriter
 from rulesel_core.features.vw_text import line_writer, vw_options

@@ -19,12 +19,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.cleaning import CleanSplit, work_name
 from rulesel_core.prepare.settings import import_extra
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links
-from rulesel_core.progress import Progress
 
 STEM_LETTERS = 5
 """The aligner sees only the first letters of a word, so that inflected forms share their counts."""

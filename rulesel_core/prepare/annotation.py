@@ -4,10 +4,10 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.dependencies import Word, factor_line, project_tree
 from rulesel_core.corpus.spelling import unescape
-from rulesel_core.errors import UsageError
 from rulesel_core.prepare.settings import base_language, import_extra
 
 SHARD_SENTENCES = 1000

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.raw import RawPair, RawText
 from rulesel_core.prepare.settings import Preparation, import_extra
 from rulesel_core.prepare.tokenising import tokenise_pairs
-from rulesel_core.progress import Progress
 
 CHUNK_PAIRS = 5000
 VERDICTS = ("", "malformed_line", "too_long", "empty_side", "length_mismatch", "also_held_out", "duplicate")

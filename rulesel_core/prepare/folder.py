@@ -5,10 +5,10 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.streams import SUFFIXES
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.errors import UsageError
 
 RECORD = "prepare.json"
 DROPPED = "dropped.jsonl"

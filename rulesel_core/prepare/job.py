@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.corpus.lines import each_line
 from rulesel_core.corpus.parallel import ParallelLines
-from rulesel_core.errors import UsageError
 from rulesel_core.prepare.aligning import align, ticking
 from rulesel_core.prepare.annotation import SHARD_SENTENCES, Annotator, annotations_of
 from rulesel_core.prepare.cleaning import CleanSplit, drop_repeats, tokenise_split, work_name
@@ -19,7 +20,6 @@ from rulesel_core.prepare.folder import DROPPED, FORMAT_VERSION, CorpusFolder
 from rulesel_core.prepare.raw import RawText
 from rulesel_core.prepare.settings import Preparation, import_extra
 from rulesel_core.prepare.survey import survey
-from rulesel_core.progress import Progress, say
 
 AnnotateShards = Callable[[str, list[str], bool], None]
 """Runs `annotate_shard` on some engine, given a pipeline's name, the shards and whether to lowercase."""

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import files, formats
 from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.formats import BARS, Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line, read_blocks
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.streams import keep_pipes, open_stored
-from rulesel_core.errors import UsageError
 from rulesel_core.prepare.settings import base_language
 from rulesel_core.prepare.tmx import read_units
 

@@ -4,8 +4,8 @@ import importlib
 from dataclasses import dataclass
 from typing import Any
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import ReadingOptions
-from rulesel_core.errors import UsageError
 
 _WITHOUT_SPACES = {"zh", "ja", "th", "km", "lo", "my", "bo"}
 

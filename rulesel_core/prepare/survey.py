@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.prepare.raw import RawText
-from rulesel_core.progress import Progress, say
 
 _WINDOW = 50
 _FARTHEST = 20

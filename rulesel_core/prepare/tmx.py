@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NoReturn
 from xml.parsers import expat
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.lines import LINE_LIMIT, Undecodable, as_utf8, check_encoding
 from rulesel_core.corpus.streams import read_chunks
-from rulesel_core.errors import UsageError
 
 DEPTH_LIMIT = 100
 UNIT_LIMIT = 16 * LINE_LIMIT

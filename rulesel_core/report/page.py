@@ -3,10 +3,10 @@
 from importlib import resources
 
 from rulesel_core import __version__
+from rulesel_core.base.machine import usable_cores
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.export.output import open_output
-from rulesel_core.machine import usable_cores
 from rulesel_core.model import Model, load_model
 from rulesel_core.report import sections, survey
 from rulesel_core.report.markup import Markup, tag

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from rulesel_core.base.progress import Progress
+from rulesel_core.dataset.candidate_sets import set_names
 from rulesel_core.dataset.pools import group_sizes, lengths
 from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, read_row_group
 from rulesel_core.model import Model
-from rulesel_core.progress import Progress
-from rulesel_core.scoring.candidates import set_names
 from rulesel_core.scoring.evaluation import CANDIDATE_BINS, judge, log_of
 from rulesel_core.scoring.inspection import one_example
 

@@ -1,1 +1,1 @@
-"""Rule extraction and the rule table."""
+"""What a rule is, how it is extracted, and where it applies."""

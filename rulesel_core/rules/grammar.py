@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, ClassVar
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 
 SPAN_LIMIT = 30
 HOLE_LIMIT = 4

@@ -7,8 +7,8 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.labels.trees import JOINTS, Trees
 from rulesel_core.rules.sentences import with_none
+from rulesel_core.rules.span_labels import JOINTS, Trees
 
 Numbers = npt.NDArray[np.int32]
 

@@ -8,8 +8,8 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
-from rulesel_core.errors import UsageError
 
 LAYERS = ("source", "target", "pos", "lemma", "label", "target_label")
 _TREES = {"label": "source_tree", "target_label": "target_tree"}

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.model import load_model
 from rulesel_core.sample import FOLDER, LANGUAGES

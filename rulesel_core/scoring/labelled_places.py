@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.decoder.parsing import Parse, RuleIndex
+from rulesel_core.dataset.candidate_sets import hole_labels_of, set_offsets, symbols_of
 from rulesel_core.rules.grammar import AnyGrammar
+from rulesel_core.rules.parsing import Parse, RuleIndex
 from rulesel_core.rules.sides import HOLE_LIKE
-from rulesel_core.scoring.candidates import hole_labels_of, set_offsets, symbols_of
 
 
 def labelled_runs(

@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.dataset.candidate_sets import candidates_of, set_names, set_offsets
+from rulesel_core.dataset.label_columns import VECTORS
 from rulesel_core.dataset.reader import naming_damage
 from rulesel_core.dataset.schema import base_rule_schema, later_holes, rows_schema
 from rulesel_core.features.context import context_columns
-from rulesel_core.labels.schema import VECTORS
 from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar
 from rulesel_core.rules.sides import HOLE_LIKE
-from rulesel_core.scoring.candidates import candidates_of, set_names, set_offsets
 from rulesel_core.scoring.match_kernel import SentenceIndex
 
 _WORDS_AT_ONCE = 2500

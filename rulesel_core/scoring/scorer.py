@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from rulesel_core import storage
-from rulesel_core.dataset.flat import Expander
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import usable_cores
+from rulesel_core.batches.flat import Expander
 from rulesel_core.dataset.manifest import MANIFEST, Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.errors import UsageError
-from rulesel_core.machine import usable_cores
 from rulesel_core.model import Model, load_model
 from rulesel_core.scoring.labelled_places import labelled_runs
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules

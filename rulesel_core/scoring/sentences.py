@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import columns, formats
 from rulesel_core.corpus.audit import AnnotationAudit
 from rulesel_core.corpus.columns import Status
 from rulesel_core.corpus.pairs import PAIR_SCHEMA, TOKEN_LIMIT
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.streams import keep_pipes
-from rulesel_core.errors import UsageError
 
 SENTENCES_AT_ONCE = 2000
 """The rule table is read through once for this many sentences."""

@@ -12,21 +12,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.decoder import standard
-from rulesel_core.decoder.chart import Chart
-from rulesel_core.decoder.derivations import best_derivations
-from rulesel_core.decoder.forest import Forest
-from rulesel_core.decoder.nbest import NBest, concatenated
-from rulesel_core.decoder.objective import Objective
-from rulesel_core.decoder.pieces import in_pieces
-from rulesel_core.decoder.rules import Numbering, Rules, offsets_of
-from rulesel_core.decoder.settings import Search
-from rulesel_core.decoder.system import System, check_weights, default_weights
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model import LanguageModel
-from rulesel_core.machine import physical_memory, usable_cores
-from rulesel_core.progress import say
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import physical_memory, usable_cores
+from rulesel_core.base.progress import say
 from rulesel_core.scoring.sentences import Input
+from rulesel_core.translation.decoder import standard
+from rulesel_core.translation.decoder.chart import Chart
+from rulesel_core.translation.decoder.derivations import best_derivations
+from rulesel_core.translation.decoder.forest import Forest
+from rulesel_core.translation.decoder.nbest import NBest, concatenated
+from rulesel_core.translation.decoder.objective import Objective
+from rulesel_core.translation.decoder.pieces import in_pieces
+from rulesel_core.translation.decoder.rules import Numbering, Rules, offsets_of
+from rulesel_core.translation.decoder.settings import Search
+from rulesel_core.translation.language_model import LanguageModel
+from rulesel_core.translation.system import System, check_weights, default_weights
 
 T = TypeVar("T")
 _Part = dict[str, np.ndarray]  # the arrays of an `NBest`

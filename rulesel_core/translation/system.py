@@ -8,15 +8,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.descriptions import read_description
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.decoder import standard
-from rulesel_core.decoder.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
-from rulesel_core.decoder.feature import Feature, Table
-from rulesel_core.decoder.settings import Search
-from rulesel_core.decoder.text import Text
-from rulesel_core.descriptions import read_description
-from rulesel_core.errors import UsageError
+from rulesel_core.translation.decoder import standard
+from rulesel_core.translation.decoder.feature import Feature, Table
+from rulesel_core.translation.decoder.settings import Search
+from rulesel_core.translation.features.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
+from rulesel_core.translation.text import Text
 
 __all__ = ["SYSTEM", "Search", "System", "Text", "new_system", "read_system", "write_system"]
 

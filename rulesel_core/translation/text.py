@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.files import expand_prefixes, text_file
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line

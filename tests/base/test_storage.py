@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rulesel_core import object_streams, storage
-from rulesel_core.errors import UsageError
+from rulesel_core.base import object_streams, storage
+from rulesel_core.base.errors import UsageError
 
 PART = 1 << 18  # the smallest part of an upload that Cloud Storage takes
 

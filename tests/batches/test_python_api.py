@@ -9,14 +9,11 @@ from pathlib import Path
 
 import fsspec
 import numpy as np
-import oracle
 import pyarrow as pa
 import pytest
-from plain_corpus import random_corpus
-from plain_reading import as_rows, comparable, flat_rows, stored_rows
 
 import rulesel
-from rulesel_core.dataset import flat_kernel
+from rulesel_core.batches import flat_kernel
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.pools import Selection, pools
 from rulesel_core.dataset.reader import row_groups
@@ -24,6 +21,9 @@ from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import choose_system
 from rulesel_core.model import load_model
 from rulesel_core.rules.grammar import Settings
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import random_corpus
+from tests.helpers.plain_reading import as_rows, comparable, flat_rows, stored_rows
 
 
 @pytest.fixture(scope="module")

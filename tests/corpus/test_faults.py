@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pyarrow as pa
 import pytest
-from plain_corpus import random_corpus, write_corpus
-from test_corpus_reader import CONLLU, change, read, write
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import corpus_of_files
 from rulesel_core.corpus.reader import PairReader, find_corpus
-from rulesel_core.errors import UsageError
+from tests.corpus.test_reader import CONLLU, change, read, write
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 PAIRS = random_corpus(3, 400, longest=15, annotations=("factors", "trees"))
 

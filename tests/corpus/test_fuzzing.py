@@ -10,15 +10,15 @@ import re
 from pathlib import Path
 
 import pytest
-from plain_corpus import random_corpus, write_corpus
-from test_corpus_reader import CONLLU, ENDINGS, as_xml, rows_of
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import columns, token_kernel, tree_kernel
 from rulesel_core.corpus.dependencies import Word, project_tree
 from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.reader import find_corpus
-from rulesel_core.errors import UsageError
 from rulesel_core.prepare.raw import find_raw_text
+from tests.corpus.test_reader import CONLLU, ENDINGS, as_xml, rows_of
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 ROUNDS = int(os.environ.get("RULESEL_FUZZ_ROUNDS", "100"))
 PIECES = [

@@ -11,11 +11,11 @@ from pathlib import Path
 import fsspec
 import pyarrow as pa
 import pytest
-from plain_corpus import random_corpus, write_corpus
 
 from rulesel_core.corpus.files import corpus_of_files
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.reader import PairReader, find_corpus
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 PAIRS = random_corpus(1, 60, annotations=("factors", "trees"))
 ENDINGS = ("fr", "en", "align", "fr.factors", "fr.trees")

@@ -8,14 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from plain_reading import awkward_job, stored_rows
 
 import rulesel
 from pipelines.cli import main
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.schema import RULE_SCHEMA, split_schema
-
-CHECKOUT = Path(__file__).resolve().parents[1]
+from tests.helpers import CHECKOUT
+from tests.helpers.plain_reading import awkward_job, stored_rows
 
 
 @pytest.fixture(scope="module", autouse=True)

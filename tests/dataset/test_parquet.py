@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from rulesel_core.dataset.parquet.file import write_file
 from rulesel_core.dataset.schema import split_schema
-from rulesel_core.parquet.file import write_file
 
 WORDS = pa.dictionary(pa.int32(), pa.string())
 LEAVES = [pa.bool_(), pa.int16(), pa.int32(), pa.float32(), pa.string(), WORDS]

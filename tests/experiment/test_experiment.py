@@ -9,18 +9,18 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from test_report import Page
 
 from pipelines.cli import main
 from pipelines.commands.evaluate import evaluate
-from rulesel_core.decoder.decoding import Decoder
 from rulesel_core.experiment import plan
 from rulesel_core.experiment.findings import judge_hypotheses
 from rulesel_core.experiment.results import Change, Changes, Comparison, Results, read_results
 from rulesel_core.experiment.tables import as_text
 from rulesel_core.model.softmax import SoftmaxLearner
 from rulesel_core.report.experiment import write_experiment_report
-from rulesel_core.tuning.quality import paired_bleu
+from rulesel_core.translation.decoding import Decoder
+from rulesel_core.translation.tuning.quality import paired_bleu
+from tests.report.test_report import Page
 
 sacrebleu = pytest.importorskip("sacrebleu")
 

@@ -12,12 +12,12 @@ from dataclasses import replace
 import pyarrow.parquet as pq
 import pytest
 import vowpalwabbit
-from plain_corpus import AWKWARD_WORDS, random_corpus, write_corpus
 
 from pipelines.cli import main
 from rulesel_core.export.examples import EXAMPLE_FORMATS
 from rulesel_core.export.grammars import GRAMMAR_WRITERS
 from rulesel_core.rules.sides import format_side, parse_side
+from tests.helpers.plain_corpus import AWKWARD_WORDS, random_corpus, write_corpus
 
 HARMLESS = {word: f"w{rank:02}" for rank, word in enumerate(sorted(AWKWARD_WORDS))}
 CORPORA = ("awkward", "twin")

@@ -17,8 +17,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import vowpalwabbit
-from plain_corpus import AWKWARD_WORDS, read_corpus, write_corpus
-from plain_reading import awkward_job, comparable, flat_rows, stored_rows
 
 import rulesel
 from pipelines.cli import main
@@ -26,6 +24,8 @@ from rulesel_core.export.grammars import SCORES
 from rulesel_core.export.json_lines import row_lines
 from rulesel_core.features.vw_text import VW_OPTIONS
 from rulesel_core.rules.sides import parse_side
+from tests.helpers.plain_corpus import AWKWARD_WORDS, read_corpus, write_corpus
+from tests.helpers.plain_reading import awkward_job, comparable, flat_rows, stored_rows
 
 
 @pytest.fixture(scope="module", params=["sample", "awkward"])

@@ -3,26 +3,25 @@
 import dataclasses
 import re
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
-import oracle
 import pyarrow as pa
 import pytest
 import vowpalwabbit
-from plain_corpus import random_corpus
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import bounded, read_row_group, row_groups
-from rulesel_core.errors import UsageError
+from rulesel_core.dataset.templates import TEMPLATES
 from rulesel_core.features import hashing
 from rulesel_core.features.featurise import Ragged, columns_read, featurise
 from rulesel_core.features.systems import choose_system
-from rulesel_core.features.templates import TEMPLATES
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import string_buffers
 from rulesel_core.features.vw_text import VW_OPTIONS, line_writer, vw_text
 from rulesel_core.rules.grammar import Settings
+from tests.helpers import CHECKOUT, oracle
+from tests.helpers.plain_corpus import random_corpus
 
 ANNOTATIONS = ("factors", "trees")
 RICH = choose_system("rich", ANNOTATIONS, 2)
@@ -206,6 +205,6 @@ def test_packing_puts_a_symbols_features_in_one_cache_line_and_keeps_them_apart(
 
 
 def test_the_manual_names_every_template():
-    page = (Path(__file__).parents[1] / "docs/features.md").read_text(encoding="utf-8")
+    page = (CHECKOUT / "docs/features.md").read_text(encoding="utf-8")
     families = {re.sub(r"^((left|right)\d)_.*", r"\1", re.sub(r"hole\d", "hole1", t.name)) for t in TEMPLATES}
     assert [name for name in families if f"`{name}`" not in page] == []

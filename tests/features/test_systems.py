@@ -9,29 +9,23 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import oracle
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from exhaustive import assert_equals_exhaustive, scored_places
-from generating import generate_from, rows_of
-from plain_corpus import Pair, format_tree, parse_links, random_corpus
 
 import rulesel
 from pipelines.cli import main
 from pipelines.commands.evaluate import evaluate
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import RowGroup, read_row_group, row_groups
 from rulesel_core.dataset.schema import split_schema
-from rulesel_core.decoder.system import new_system
-from rulesel_core.errors import UsageError
 from rulesel_core.features import pruning
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import SYSTEMS, choose_system, declared_system, system_for
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import crossed
 from rulesel_core.features.vw_text import vw_text
-from rulesel_core.language_model import estimate
 from rulesel_core.model import load_model, recipes, training
 from rulesel_core.model.learner import Round, Watch, Weights
 from rulesel_core.model.metrics import Tally, tally
@@ -43,6 +37,12 @@ from rulesel_core.model.training import train_model
 from rulesel_core.model.vw import VwLearner
 from rulesel_core.rules.grammar import GRAMMARS, Settings
 from rulesel_core.scoring.ranking import ranker
+from rulesel_core.translation.language_model import estimate
+from rulesel_core.translation.system import new_system
+from tests.helpers import CHECKOUT, oracle
+from tests.helpers.exhaustive import assert_equals_exhaustive, scored_places
+from tests.helpers.generating import generate_from, rows_of
+from tests.helpers.plain_corpus import Pair, format_tree, parse_links, random_corpus
 
 ANNOTATIONS = ("factors", "trees")
 SPLITS = {
@@ -489,7 +489,7 @@ def test_a_model_that_depends_on_its_rule_table_refuses_another(dataset, trained
 @pytest.mark.parametrize("learner", ["softmax", "vw"])
 def test_a_model_of_format_version_1_scores_as_it_did(learner):
     """`released/` was written by the first release: `rich` with 10 bits, and its probabilities for these rows."""
-    folder = Path(__file__).parent / "released" / learner
+    folder = CHECKOUT / "tests/released" / learner
     train, dev = (random_corpus(seed, size, annotations=ANNOTATIONS) for seed, size in ((1, 60), (2, 6)))
     rows = oracle.split_rows(dev, oracle.rule_table(train), training=False)
     model = load_model(str(folder))

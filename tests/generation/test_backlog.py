@@ -4,9 +4,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
-import disturbed_run
 import pytest
-from test_resume import contents
 
 from pipelines.cli import main
 from pipelines.steps import _on_all
@@ -14,6 +12,8 @@ from rulesel_core.generation import backlog, uncached
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.job import Job
 from rulesel_core.sample import sample_prefix
+from tests.generation.test_resume import contents
+from tests.helpers import disturbed_run
 
 
 @pytest.fixture

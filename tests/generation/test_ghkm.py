@@ -7,31 +7,30 @@ import random
 from collections import Counter, defaultdict
 from pathlib import Path
 
-import ghkm_oracle
-import oracle
 import pyarrow as pa
 import pytest
-from generating import TINY, generate_from, rows_of
-from ghkm_oracle import TreePair, random_tree_pairs
-from plain_corpus import as_batch, format_tree, parse_links, parse_tree, write_corpus
-from test_consumers import documented
 
 import rulesel
 from pipelines.cli import main
-from pipelines.runner import Runner
+from pipelines.runners.choice import Runner
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.reader import PairReader, find_corpus
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.diversity import rule_diversity
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.schema import RULE_SCHEMA, split_schema
-from rulesel_core.errors import UsageError
-from rulesel_core.generation import rule_table
-from rulesel_core.ghkm.composition import UNUSABLE_TREE, Composer
-from rulesel_core.ghkm.occurrences import every_occurrence
+from rulesel_core.generation.ghkm.occurrences import every_occurrence
+from rulesel_core.generation.hiero import rule_table
+from rulesel_core.rules.ghkm.composition import UNUSABLE_TREE, Composer
 from rulesel_core.rules.grammar import GhkmGrammar, Settings
 from rulesel_core.rules.sentences import encode, vocabulary_of
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.inspection import hole_places
+from tests.dataset.test_consumers import documented
+from tests.helpers import CHECKOUT, ghkm_oracle, oracle
+from tests.helpers.generating import TINY, generate_from, rows_of
+from tests.helpers.ghkm_oracle import TreePair, random_tree_pairs
+from tests.helpers.plain_corpus import as_batch, format_tree, parse_links, parse_tree, write_corpus
 
 UNFILTERED = Settings(GhkmGrammar(), "none")
 BOTH = ("factors", "trees")
@@ -165,9 +164,9 @@ def test_an_interrupted_run_in_little_memory_ends_with_the_same_rows(tmp_path, m
         raise UsageError("The disk is full.")
 
     with monkeypatch.context() as patch, pytest.raises(UsageError, match="full"):
-        patch.setattr("rulesel_core.ghkm.examples.write_row_groups", fail)
+        patch.setattr("rulesel_core.generation.ghkm.examples.write_row_groups", fail)
         generate_ghkm(tmp_path / "tight", splits, settings, workers=3, budget=SPREAD)
-    monkeypatch.setattr("rulesel_core.ghkm.rule_table.extractor_of", fail)  # the table is not made again
+    monkeypatch.setattr("rulesel_core.generation.ghkm.rule_table.extractor_of", fail)  # the table is not made again
     tight = generate_ghkm(tmp_path / "tight", splits, settings, workers=3, budget=SPREAD)
     assert len(read_manifest(tight).shards["train"]) > len(read_manifest(roomy).shards["train"])
     for part in ("rules", "train"):
@@ -284,7 +283,7 @@ def test_stats_count_the_competing_rules_by_holes(paper, capsys):
 
 
 def test_the_docs_describe_every_further_column(paper):
-    manifest, page = read_manifest(paper[0]), (Path(__file__).parents[1] / "docs/dataset.md").read_text("utf-8")
+    manifest, page = read_manifest(paper[0]), (CHECKOUT / "docs/dataset.md").read_text("utf-8")
     further = {*leaf_columns(manifest.schema), *leaf_columns(manifest.rule_schema)}
     further -= {*leaf_columns(split_schema(manifest.annotations, 4)), *leaf_columns(RULE_SCHEMA)}
     assert set(documented(page, "Columns of string-to-tree rules")) == further

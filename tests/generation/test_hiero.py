@@ -5,21 +5,22 @@ import itertools
 import random
 from collections import Counter
 
-import oracle
 import pyarrow as pa
 import pytest
-from generating import TINY, assert_equals_oracle, generate_from, rows_of
-from plain_corpus import Pair, as_batch, random_corpus
-from same_dataset import assert_same_dataset
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW
-from rulesel_core.errors import UsageError
-from rulesel_core.generation import parcels, rule_table
+from rulesel_core.generation import parcels
+from rulesel_core.generation.hiero import rule_table
 from rulesel_core.generation.job import Job
-from rulesel_core.rules.extraction import Extractor
 from rulesel_core.rules.grammar import GRAMMARS, Grammar, Settings
+from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sentences import encode, vocabulary_of
+from tests.helpers import oracle
+from tests.helpers.generating import TINY, assert_equals_oracle, generate_from, rows_of
+from tests.helpers.plain_corpus import Pair, as_batch, random_corpus
+from tests.helpers.same_dataset import assert_same_dataset
 
 BOTH = ("factors", "trees")
 

@@ -8,22 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import oracle
 import pyarrow as pa
 import pytest
-from generating import TINY, generate_from, rows_of
-from plain_corpus import Pair, _random_tree, format_tree, parse_tree, random_corpus
-from plain_labels import TABLE_1, kept_vectors, labels_of, source_vectors
 
 from pipelines.cli import main
+from rulesel_core.base.errors import UsageError
+from rulesel_core.dataset.label_columns import VECTORS
 from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.errors import UsageError
 from rulesel_core.export.properties import PROPERTIES
-from rulesel_core.labels import sums
-from rulesel_core.labels.counting import COLUMNS, COUNT_UNIT
-from rulesel_core.labels.schema import VECTORS
+from rulesel_core.generation.label_vectors import sums
+from rulesel_core.generation.label_vectors.counting import COLUMNS, COUNT_UNIT
 from rulesel_core.rules.grammar import GhkmGrammar, Grammar, Settings
 from rulesel_core.rules.sides import parse_side
+from tests.helpers import oracle
+from tests.helpers.generating import TINY, generate_from, rows_of
+from tests.helpers.plain_corpus import Pair, _random_tree, format_tree, parse_tree, random_corpus
+from tests.helpers.plain_labels import TABLE_1, kept_vectors, labels_of, source_vectors
 
 BOTH = ("source", "target")
 SMALL = replace(TINY, fingerprints_per_bucket=10**6, rules_per_bucket=15_000, occurrences_per_bucket=10**6)

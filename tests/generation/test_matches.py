@@ -6,24 +6,24 @@ import os
 import re
 from pathlib import Path
 
-import matches_oracle
 import pytest
-from generating import TINY, generate_from, rows_of
-from plain_corpus import Pair, random_corpus
-from test_consumers import documented
-from test_generation import random_grammar
 
 from pipelines.cli import main
-from pipelines.runner import Runner
-from rulesel_core import storage
+from pipelines.runners.choice import Runner
+from rulesel_core.base import storage
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.matches import COUNT_SCHEMA, OUTCOMES, function_words, match_schema
 from rulesel_core.dataset.schema import split_schema
-from rulesel_core.features.templates import EXTRAS
-from rulesel_core.generation import matches as steps
+from rulesel_core.dataset.templates import EXTRAS
 from rulesel_core.generation import tasks
+from rulesel_core.generation.matches import steps
 from rulesel_core.rules.grammar import GRAMMARS, Settings
+from tests.dataset.test_consumers import documented
+from tests.generation.test_hiero import random_grammar
+from tests.helpers import CHECKOUT, matches_oracle
+from tests.helpers.generating import TINY, generate_from, rows_of
+from tests.helpers.plain_corpus import Pair, random_corpus
 
 BOTH = ("factors", "trees")
 LANGUAGES = ("source", "target")
@@ -141,7 +141,7 @@ def test_the_flags_are_refused_for_string_to_tree_rules(sample_prefixes, tmp_pat
 
 
 def test_the_docs_describe_every_column_on_request():
-    page = (Path(__file__).parents[1] / "docs/dataset.md").read_text("utf-8")
+    page = (CHECKOUT / "docs/dataset.md").read_text("utf-8")
 
     def columns(schema):
         return {(re.sub(r"hole\d", "holeN", name), type_) for name, type_ in leaf_columns(schema)}

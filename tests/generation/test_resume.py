@@ -9,15 +9,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import disturbed_run
 import pytest
-from plain_corpus import random_corpus, write_corpus
 
 from pipelines.cli import main
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.generation import tasks
 from rulesel_core.generation.workspace import Workspace
+from tests.helpers import disturbed_run
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 # A file that each stage writes, and which of its kind to disturb.
 STAGES = {

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from pipelines.steps import _on_buckets
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation import parcels
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.job import Job

@@ -14,10 +14,10 @@ from email import message_from_bytes
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-from loopback_guard import GUARD
 from packaging.requirements import Requirement
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from tests.helpers.loopback_guard import GUARD
 
 ENGINE = """
 import sys, grpc._server

@@ -14,7 +14,7 @@ import time
 
 from pipelines import generation_run
 from pipelines.cli import main
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.generation import backlog, budget, shards, uncached
 
 SMALL_UNITS = [(shards, "_FEWEST_TOKENS", 500), (budget, "_SMALLEST_SHARE", 1)]

@@ -14,12 +14,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
-from rulesel_core.decoder.decoding import Decoder
-from rulesel_core.decoder.settings import Search
-from rulesel_core.language_model import LanguageModel
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.scorer import Scoring
 from rulesel_core.scoring.sentences import from_strings
+from rulesel_core.translation.decoder.settings import Search
+from rulesel_core.translation.decoding import Decoder
+from rulesel_core.translation.language_model import LanguageModel
 
 UNPRUNED = {"pop_limit": 10_000_000, "beam": 1e9, "table_limit": 10_000_000, "place_limit": 10_000_000}
 MOST_DERIVATIONS = 100_000

@@ -4,16 +4,16 @@ import dataclasses
 import math
 from collections import defaultdict
 
-import oracle
 import pyarrow.parquet as pq
 import pytest
-from plain_corpus import write_corpus
 
 from pipelines.generation_run import Request, generate
-from pipelines.runner import Runner
+from pipelines.runners.choice import Runner
 from rulesel_core.corpus.reader import find_corpus
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.generation.budget import Budget
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import write_corpus
 
 TINY = Budget(
     buffer_bytes=20_000, fingerprints_per_bucket=800, rules_per_bucket=150, occurrences_per_bucket=900, lanes=3

@@ -6,10 +6,9 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import oracle
-from plain_corpus import Pair, _random_tree, random_corpus
-
 from rulesel_core.rules.sides import parse_side
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import Pair, _random_tree, random_corpus
 
 
 @dataclass(frozen=True)

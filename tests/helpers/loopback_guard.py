@@ -9,7 +9,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
-from guard import loopback_only
+
+from tests.helpers.guard import loopback_only
 
 GUARD = Path(__file__).parent / "guard"
 

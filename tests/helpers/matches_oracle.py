@@ -2,9 +2,8 @@
 
 from collections import Counter, defaultdict
 
-import oracle
-
 from rulesel_core.rules.sides import format_side, parse_side
+from tests.helpers import oracle
 
 
 def function_words(splits, language):

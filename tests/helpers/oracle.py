@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from plain_corpus import annotations_of
 
 from rulesel_core.dataset.manifest import REJECTED, Manifest, Shard, SplitCounts, write_manifest
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, RULE_SCHEMA, split_schema
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sides import format_side, parse_side
+from tests.helpers.plain_corpus import annotations_of
 
 DEFAULTS = Settings()
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow.parquet as pq
-from plain_corpus import random_corpus, write_corpus
 
 from pipelines.cli import main
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 
 def stored_rows(dataset, part):

@@ -5,7 +5,7 @@ import json
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 
 

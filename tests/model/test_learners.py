@@ -6,10 +6,8 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-import oracle
 import pyarrow as pa
 import pytest
-from plain_corpus import random_corpus
 
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import read_row_group, row_groups
@@ -24,6 +22,8 @@ from rulesel_core.model.recipes import Options, choose_recipe
 from rulesel_core.model.softmax_kernel import Visitor
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import Settings
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import random_corpus
 
 BITS = 16
 

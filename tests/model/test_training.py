@@ -10,14 +10,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import oracle
 import pytest
-from plain_corpus import random_corpus
 
 from pipelines.cli import main
 from rulesel_core.dataset.manifest import read_manifest, write_manifest
 from rulesel_core.model import folder, learner, load_model, recipes, training, vw
 from rulesel_core.model.metrics import Tally
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import random_corpus
 
 LEARNERS = ["vw", "softmax"]
 QUICK = ["--learner", "softmax", "--bits", "14"]

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 
 import pytest
-from same_dataset import assert_same_dataset, corpus_flags
 
 from pipelines.cli import main
-from rulesel_core import storage
+from rulesel_core.base import storage
+from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
 
 
 def printed(capsys, *words):

@@ -1,19 +1,19 @@
 """A round as a Beam job must give the model that threads give. The engine here is the local one."""
 
 import numpy as np
-import oracle
 import pytest
-from plain_corpus import random_corpus
 
 from pipelines.cli import main
-from pipelines.runner import choose_runner
+from pipelines.runners.choice import choose_runner
 from pipelines.train import RoundsOnCluster
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.model import learner
 from rulesel_core.model.card import CARD, VW_MODEL, WEIGHTS
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import Settings
+from tests.helpers import oracle
+from tests.helpers.plain_corpus import random_corpus
 
 
 @pytest.fixture(scope="module")

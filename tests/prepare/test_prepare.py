@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from test_corpus_reader import CONLLU, read, write
 
 from pipelines.cli import main
+from tests.corpus.test_reader import CONLLU, read, write
 
 eflomal = pytest.importorskip("eflomal", reason="needs the prepare extra")
 pytest.importorskip("sacremoses", reason="needs the prepare extra")

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import ReadingOptions
-from rulesel_core.errors import UsageError
 from rulesel_core.prepare.raw import find_raw_text
 from rulesel_core.prepare.survey import find_drift, survey
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links

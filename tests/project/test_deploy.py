@@ -7,12 +7,11 @@ import runpy
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import yaml
 
-DEPLOY = Path(__file__).parents[1] / "deploy"
+DEPLOY = CHECKOUT / "deploy"
 
 
 def run_checker(name, *arguments):

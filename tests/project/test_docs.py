@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from pipelines import cli
-from pipelines.runner import _parse_flags as parse_beam_flags
+from pipelines.runners.choice import _parse_flags as parse_beam_flags
+from tests.helpers import CHECKOUT
 
-CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = ["README.md", *sorted(path.relative_to(CHECKOUT).as_posix() for path in CHECKOUT.glob("docs/*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 

@@ -8,7 +8,8 @@ import sys
 import zipfile
 
 import pytest
-from loopback_guard import GUARD, installer_environment
+
+from tests.helpers.loopback_guard import GUARD, installer_environment
 
 
 @pytest.fixture(scope="module")

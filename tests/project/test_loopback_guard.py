@@ -5,11 +5,11 @@ import os
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
-import loopback_guard
 import pytest
-from guard import loopback_only
+
+from tests.helpers import loopback_guard
+from tests.helpers.guard import loopback_only
 
 OUTSIDE = "192.0.2.1"  # reserved for documentation
 SWALLOW_A_REFUSAL = f"""
@@ -72,9 +72,9 @@ print(ctypes.get_errno())
 def test_a_swallowed_refusal_still_fails_the_test(tmp_path):
     (tmp_path / "test_inner.py").write_text(SWALLOW_A_REFUSAL)
     inner = subprocess.run(
-        [sys.executable, "-m", "pytest", "-p", "loopback_guard", "test_inner.py"],
+        [sys.executable, "-m", "pytest", "-p", "tests.helpers.loopback_guard", "test_inner.py"],
         cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(Path(__file__).parent), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
+        env={**os.environ, "PYTHONPATH": str(CHECKOUT), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
         capture_output=True,
         text=True,
     )

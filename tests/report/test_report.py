@@ -9,11 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from plain_corpus import read_corpus, write_corpus
-from plain_reading import stored_rows
 
 from pipelines.cli import main
 from rulesel_core.report.drawing import draw_example
+from tests.helpers.plain_corpus import read_corpus, write_corpus
+from tests.helpers.plain_reading import stored_rows
 
 
 class Page(html.parser.HTMLParser):

@@ -5,9 +5,9 @@ import json
 import lzma
 
 import pytest
-from generating import rows_of
 
 from pipelines.cli import main
+from tests.helpers.generating import rows_of
 
 SUBSETS = {"europarl/train-1, first 300 pairs": 300, "europarl/train-1, first 20000 pairs": 20_000}
 SCORES = ("p_source_given_target", "lex_source_given_target", "p_target_given_source", "lex_target_given_source")

@@ -4,12 +4,12 @@ import re
 
 import pyarrow as pa
 import pytest
-from plain_corpus import random_corpus
-from plain_labels import relaxed
 
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
-from rulesel_core.labels.relaxing import relax
+from rulesel_core.rules.relaxed_trees import relax
 from rulesel_core.scoring.sentences import Sentence, from_strings
+from tests.helpers.plain_corpus import random_corpus
+from tests.helpers.plain_labels import relaxed
 
 
 def nodes_of(pairs):

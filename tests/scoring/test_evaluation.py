@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from plain_reading import awkward_job, flat_rows
 
 import rulesel
 from pipelines.cli import main
@@ -18,6 +17,7 @@ from rulesel_core.model import load_model
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.bootstrap import paired_bootstrap
 from rulesel_core.scoring.evaluation import mark
+from tests.helpers.plain_reading import awkward_job, flat_rows
 
 
 @pytest.fixture(scope="module")

@@ -13,9 +13,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from plain_corpus import random_corpus, write_corpus
-from plain_reading import as_rows, awkward_job, stored_rows
-from test_export import read_moses
 
 import rulesel
 from pipelines.cli import main
@@ -25,6 +22,9 @@ from rulesel_core.rules.grammar import Grammar
 from rulesel_core.rules.sides import format_side, parse_side
 from rulesel_core.scoring import matching, sentences
 from rulesel_core.scoring.match_kernel import SentenceIndex
+from tests.export.test_export import read_moses
+from tests.helpers.plain_corpus import random_corpus, write_corpus
+from tests.helpers.plain_reading import as_rows, awkward_job, stored_rows
 
 PLACE = ("sentence", "span_start", "span_width", "hole1_start", "hole1_length", "hole2_start", "hole2_length")
 

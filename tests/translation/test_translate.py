@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
-from rulesel_core.decoder.system import Text, new_system, read_system, write_system
-from rulesel_core.language_model import estimate
+from rulesel_core.translation.language_model import estimate
+from rulesel_core.translation.system import Text, new_system, read_system, write_system
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from rulesel_core.parquet import encodings
-from rulesel_core.parquet.metadata import PHYSICAL_TYPES, Encoding
+from rulesel_core.dataset.parquet import encodings
+from rulesel_core.dataset.parquet.metadata import PHYSICAL_TYPES, Encoding
 
 
 class Leaf(NamedTuple):

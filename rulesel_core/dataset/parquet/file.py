@@ -6,8 +6,8 @@ from typing import IO
 
 import pyarrow as pa
 
-from rulesel_core.parquet.columns import Leaf, leaves
-from rulesel_core.parquet.metadata import Chunk, Encoding, footer, page_header
+from rulesel_core.dataset.parquet.columns import Leaf, leaves
+from rulesel_core.dataset.parquet.metadata import Chunk, Encoding, footer, page_header
 
 ZSTD_LEVEL = 1
 _MAGIC = b"PAR1"

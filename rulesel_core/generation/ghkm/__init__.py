@@ -1,1 +1,1 @@
-"""String-to-tree rules (Galley et al. 2004, 2006), with the candidate sets of Braune et al. (2015)."""
+"""The rule table and the examples of a string-to-tree grammar, with the candidate sets of Braune et al. (2015)."""

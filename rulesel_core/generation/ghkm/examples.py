@@ -9,16 +9,24 @@ import pyarrow.compute as pc
 from rulesel_core.dataset.schema import SPLITS, later_holes, rows_schema
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.features.context import ContextColumns, masked
-from rulesel_core.generation.examples import SplitPart
+from rulesel_core.generation.ghkm.negatives import Candidates, Rows
+from rulesel_core.generation.ghkm.occurrences import occurrences
+from rulesel_core.generation.ghkm.shuffling import (
+    offsets_of,
+    ranges,
+    received,
+    runs_of_about,
+    scrambled,
+    send,
+    source_half,
+)
+from rulesel_core.generation.hiero.examples import SplitPart
+from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rule_table import Table
 from rulesel_core.generation.shards import Shard
-from rulesel_core.ghkm.extraction import joined
-from rulesel_core.ghkm.negatives import Candidates, Rows
-from rulesel_core.ghkm.occurrences import occurrences
-from rulesel_core.ghkm.shuffling import offsets_of, ranges, received, runs_of_about, scrambled, send, source_half
+from rulesel_core.rules.ghkm.extraction import joined
 
 
 def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[Blocks]:

@@ -10,7 +10,7 @@ from rulesel_core.generation.finishing import Addition
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.shards import Shard
-from rulesel_core.ghkm.frontier import Frontier
+from rulesel_core.rules.ghkm.frontier import Frontier
 from rulesel_core.rules.grammar import GhkmGrammar
 
 

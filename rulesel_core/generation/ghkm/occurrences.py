@@ -23,10 +23,10 @@ from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon, Words
 from rulesel_core.generation.rule_filters import RuleFilter
 from rulesel_core.generation.shards import Shard
-from rulesel_core.ghkm.extraction import RULE, Extractor
+from rulesel_core.rules.ghkm.extraction import RULE, Extractor
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sentences import Sentences, encode, vocabulary_of
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
 
 _MOST_BATCH_BYTES = 48 << 20
 _CACHED_BATCH_BYTES = 1 << 20  # stays in the processor's cache

@@ -12,16 +12,8 @@ import pyarrow.compute as pc
 
 from rulesel_core.dataset.schema import base_rule_schema
 from rulesel_core.dataset.writer import shard_path, write_rules
-from rulesel_core.generation import rule_table
-from rulesel_core.generation.job import Job
-from rulesel_core.generation.lexicon import Lexicon
-from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rule_filters import RuleFilter, store_fingerprints
-from rulesel_core.generation.rule_table import Count, TablePart, total
-from rulesel_core.generation.shards import Shard
-from rulesel_core.ghkm.extraction import RULE, SOURCE, TARGET, significant_rules
-from rulesel_core.ghkm.occurrences import batch_bytes, extractor_of
-from rulesel_core.ghkm.shuffling import (
+from rulesel_core.generation.ghkm.occurrences import batch_bytes, extractor_of
+from rulesel_core.generation.ghkm.shuffling import (
     Numbers,
     firsts,
     grouped,
@@ -34,6 +26,14 @@ from rulesel_core.ghkm.shuffling import (
     sums,
     target_half,
 )
+from rulesel_core.generation.hiero import rule_table
+from rulesel_core.generation.hiero.rule_table import Count, TablePart, total
+from rulesel_core.generation.job import Job
+from rulesel_core.generation.lexicon import Lexicon
+from rulesel_core.generation.parcels import Blocks, Bucket
+from rulesel_core.generation.rule_filters import RuleFilter, store_fingerprints
+from rulesel_core.generation.shards import Shard
+from rulesel_core.rules.ghkm.extraction import RULE, SOURCE, TARGET, significant_rules
 
 _PADDING = 32  # bytes behind a block that a kernel reads: `PADDING` of `kernels/buffers.pxd`
 

@@ -4,7 +4,7 @@ from libcpp.vector cimport vector
 
 from rulesel_core.kernels.buffers cimport Strings
 from rulesel_core.kernels.key_table cimport KeyTable
-from rulesel_core.rules.spelling cimport Speller
+from rulesel_core.rules.side_text cimport Speller
 
 
 cdef struct Group:  # one part of one source side

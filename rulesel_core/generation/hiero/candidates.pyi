@@ -4,7 +4,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
 
 class Candidates:
     def __init__(

@@ -7,7 +7,7 @@ from rulesel_core.kernels.buffers cimport append, block_end, put_short, take_id,
 from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, prefetch
 from rulesel_core.kernels.key_table cimport close_table, insert, open_table, prefetch_slot
 from rulesel_core.rules.keys cimport MAX_HOLES, MAX_SYMBOLS, RECORD_BYTES, field_size, take_field, unpack_field
-from rulesel_core.rules.spelling cimport Unpacked, unpack_rule
+from rulesel_core.rules.side_text cimport Unpacked, unpack_rule
 
 import numpy as np
 import pyarrow as pa

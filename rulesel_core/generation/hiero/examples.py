@@ -4,20 +4,20 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rulesel_core.dataset.candidates import Candidates
-from rulesel_core.dataset.examples import ExampleSender
 from rulesel_core.dataset.manifest import Shard as DatasetShard
-from rulesel_core.dataset.negatives import Rows
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.writer import SplitWriter, shard_path
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.generation.backlog import create_in_turn
+from rulesel_core.generation.hiero.candidates import Candidates
+from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.rule_table import Table
+from rulesel_core.generation.hiero.sending import ExampleSender
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rule_table import Table
 from rulesel_core.generation.shards import Shard
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero.extraction import Extractor
 
 EXAMPLE_COUNTS = ("examples", "ambiguous", "cost0", "cost1", "most_frequent_correct")
 

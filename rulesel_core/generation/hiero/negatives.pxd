@@ -2,8 +2,8 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
-from rulesel_core.dataset.candidates cimport Candidates, Group
-from rulesel_core.dataset.sightings cimport Cursor
+from rulesel_core.generation.hiero.candidates cimport Candidates, Group
+from rulesel_core.generation.hiero.occurrences cimport Cursor
 from rulesel_core.kernels.buffers cimport Buffer
 
 cdef enum:

@@ -1,6 +1,6 @@
 from collections.abc import Iterable
 
-from rulesel_core.dataset.candidates import Candidates
+from rulesel_core.generation.hiero.candidates import Candidates
 
 class Rows:
     examples: int

@@ -4,8 +4,10 @@ cimport cython
 from libc.string cimport memcmp
 from libcpp.algorithm cimport sort
 
-from rulesel_core.dataset.candidates cimport Choice
-from rulesel_core.dataset.sightings cimport HAS_CONTEXT, SEVERAL_TARGETS, first_place, place_at, place_size, take_rest
+from rulesel_core.generation.hiero.candidates cimport Choice
+from rulesel_core.generation.hiero.occurrences cimport (
+    HAS_CONTEXT, SEVERAL_TARGETS, first_place, place_at, place_size, take_rest,
+)
 from rulesel_core.kernels.buffers cimport PADDING, commit, put_bytes, put_short, release, reserve, take_id, take_number
 from rulesel_core.kernels.hashing cimport hash_bytes, mix, prefetch
 from rulesel_core.kernels.key_table cimport KeyTable, find, prefetch_entry, prefetch_slot

@@ -4,8 +4,8 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core.dataset.negatives import Rows
 from rulesel_core.features.context import ContextColumns
+from rulesel_core.generation.hiero.negatives import Rows
 
 _Numbers = npt.NDArray[np.int32]
 

@@ -5,11 +5,11 @@ from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
 from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
-from rulesel_core.dataset.negatives cimport LOOK_AHEAD, Row, Rows, Sighting
-from rulesel_core.dataset.sightings cimport (
+from rulesel_core.features.context_reader cimport WORD, Probe, Span
+from rulesel_core.generation.hiero.negatives cimport LOOK_AHEAD, Row, Rows, Sighting
+from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, SEVERAL_TARGETS, WORD_BYTES, Cursor, first_place, place_at, place_size, unpack_place,
 )
-from rulesel_core.features.context_reader cimport WORD, Probe, Span
 from rulesel_core.kernels.buffers cimport take_id
 from rulesel_core.kernels.hashing cimport first_bytes, prefetch, word_at
 from rulesel_core.rules.keys cimport MAX_HOLES, take_field

@@ -16,10 +16,10 @@ from rulesel_core.generation.rule_filters import (
     store_fingerprints,
 )
 from rulesel_core.generation.shards import Shard
-from rulesel_core.rules.counting import RuleCounter
-from rulesel_core.rules.extraction import Extractor
-from rulesel_core.rules.scoring import RuleTable
-from rulesel_core.rules.summing import RuleSums
+from rulesel_core.rules.hiero.counting import RuleCounter
+from rulesel_core.rules.hiero.extraction import Extractor
+from rulesel_core.rules.hiero.scoring import RuleTable
+from rulesel_core.rules.hiero.summing import RuleSums
 
 OCCURRENCES_PER_PART = 1 << 17
 """A source side with more is split by sentence, so that no bucket grows with its frequency."""

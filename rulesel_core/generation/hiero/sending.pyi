@@ -4,7 +4,7 @@ import numpy as np
 import numpy.typing as npt
 
 from rulesel_core.features.context_reader import ContextReader
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero.extraction import Extractor
 
 class ExampleSender:
     def __init__(

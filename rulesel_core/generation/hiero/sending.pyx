@@ -6,20 +6,20 @@ from libc.string cimport memcpy, memset
 from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
-from rulesel_core.dataset.sightings cimport (
+from rulesel_core.features.context_reader cimport ContextReader, Span
+from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, HOLES_SHIFT, MAX_PROBES, SEVERAL_TARGETS, WINDOW_SHIFT, close_rest, open_rest, put_context, put_place,
     unpack_place,
 )
-from rulesel_core.features.context_reader cimport ContextReader, Span
 from rulesel_core.kernels.bloom cimport Bloom, may_hold, prefetch_bloom, view_bloom
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, commit, put_id, put_short, release, reserve
 from rulesel_core.kernels.hashing cimport bits_of, mix, prefetch, spread
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, insert, open_table
-from rulesel_core.rules.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.numbering cimport SideNumbers
 from rulesel_core.rules.keys cimport (
     FIELD_BYTES, MAX_HOLES, RECORD_BYTES, bucket_of_part, field_size, side_hash, source_hash,
 )
-from rulesel_core.rules.numbering cimport SideNumbers
 
 cdef enum:
     LOOK_AHEAD = 32

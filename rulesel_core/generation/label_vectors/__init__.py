@@ -1,1 +1,1 @@
-"""Syntactic labels as soft information about rules (Huck, Hoang and Koehn 2014)."""
+"""The label vectors of the rule table (Huck, Hoang and Koehn 2014)."""

@@ -2,9 +2,9 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from rulesel_core.labels.trees import Trees
-from rulesel_core.rules.extraction import Extractor
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.hiero.extraction import Extractor
+from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.span_labels import Trees
 
 _Numbers = npt.NDArray[np.int32]
 

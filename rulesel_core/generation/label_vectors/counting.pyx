@@ -11,15 +11,15 @@ from rulesel_core.kernels.hashing cimport hash_bytes, mix, spread
 from rulesel_core.kernels.key_table cimport (
     KeyTable, clear_table, close_table, insert, key_of, key_size, next_value, open_table, table_bytes,
 )
-from rulesel_core.labels.trees cimport Label, Trees
-from rulesel_core.rules.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.extraction cimport Extractor, Occurrence
 from rulesel_core.rules.keys cimport MAX_HOLES, RECORD_BYTES, count_unit, field_size
-from rulesel_core.rules.spelling cimport Speller
+from rulesel_core.rules.side_text cimport Speller
+from rulesel_core.rules.span_labels cimport Label, Trees
 
 import numpy as np
 
-from rulesel_core.labels.schema import SOURCE_LABELS, SOURCE_SYMBOL_LABELS, TARGET_PREFERENCES
-from rulesel_core.labels.trees import JOINTS
+from rulesel_core.dataset.label_columns import SOURCE_LABELS, SOURCE_SYMBOL_LABELS, TARGET_PREFERENCES
+from rulesel_core.rules.span_labels import JOINTS
 
 COUNT_UNIT = count_unit()
 COLUMNS = (TARGET_PREFERENCES, SOURCE_LABELS, SOURCE_SYMBOL_LABELS)

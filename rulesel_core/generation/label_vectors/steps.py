@@ -11,26 +11,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
-from rulesel_core.dataset.api import rule_batches
+from rulesel_core.base import storage
+from rulesel_core.batches.api import rule_batches
+from rulesel_core.dataset.label_columns import label_fields
 from rulesel_core.dataset.manifest import Shard as DatasetShard
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.generation.finishing import Addition
+from rulesel_core.generation.ghkm.occurrences import occurrences
+from rulesel_core.generation.ghkm.shuffling import send
+from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.job import Job
+from rulesel_core.generation.label_vectors.counting import VectorCounter, bucket_numbers
+from rulesel_core.generation.label_vectors.sums import by_rule, vector_columns
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rule_table import Table
 from rulesel_core.generation.shards import Shard
-from rulesel_core.ghkm.occurrences import occurrences
-from rulesel_core.ghkm.shuffling import send
-from rulesel_core.labels.counting import VectorCounter, bucket_numbers
-from rulesel_core.labels.schema import label_fields
-from rulesel_core.labels.sums import by_rule, vector_columns
-from rulesel_core.labels.trees import Trees
-from rulesel_core.rules.extraction import Extractor
 from rulesel_core.rules.grammar import GhkmGrammar
+from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sentences import Sentences, with_none
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.span_labels import Trees
 
 _BUCKETS_PER_PLAIN_BUCKET = 4  # a rule's vectors take more room than its counts
 _COUNTER_SHARE = 8  # of the buffer: spelled and sorted, the counts take several times as much

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.labels.counting import COLUMNS, COUNT_UNIT
-from rulesel_core.labels.schema import TOP_VECTORS, VECTORS
+from rulesel_core.dataset.label_columns import TOP_VECTORS, VECTORS
+from rulesel_core.generation.label_vectors.counting import COLUMNS, COUNT_UNIT
 
 _COUNTS = pa.schema([("list", pa.int64()), ("labels", pa.string()), ("count", pa.uint64())])
 """`list` numbers the lists of vectors: those of one column for all rules, then those of the next."""

@@ -4,9 +4,9 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from rulesel_core.matches.finder import MatchFinder
-from rulesel_core.rules.extraction import Extractor
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.generation.matches.finder import MatchFinder
+from rulesel_core.rules.hiero.extraction import Extractor
+from rulesel_core.rules.side_text import Speller
 
 def list_sides(
     offsets: npt.NDArray[np.int32], symbols: npt.NDArray[np.int32], is_target: bool, buckets: int

@@ -8,6 +8,8 @@ from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_
 from libc.string cimport memset
 from libcpp.vector cimport vector
 
+from rulesel_core.generation.matches.finder cimport MatchFinder, empty_side, ended, extended
+from rulesel_core.generation.matches.outcomes cimport EXTRACTED, UNEXTRACTED, put_outcome
 from rulesel_core.kernels.buffers cimport (
     Buffer, Outbox, Strings, block_end, commit, put_bytes, put_id, put_number, release, reserve, take_number,
 )
@@ -16,13 +18,11 @@ from rulesel_core.kernels.key_table cimport (
     KeyTable, clear_table, close_table, find, insert, key_of, next_value, open_table, prefetch_entry, prefetch_slot,
     table_bytes,
 )
-from rulesel_core.matches.finder cimport MatchFinder, empty_side, ended, extended
-from rulesel_core.matches.outcomes cimport EXTRACTED, UNEXTRACTED, put_outcome
-from rulesel_core.rules.extraction cimport Extractor
+from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport (
     FIELD_BYTES, MAX_SYMBOLS, RECORD_BYTES, bucket_of_part, field_size, hash_field, take_field, unpack_field,
 )
-from rulesel_core.rules.spelling cimport Speller
+from rulesel_core.rules.side_text cimport Speller
 
 import numpy as np
 

@@ -5,7 +5,7 @@ from libcpp.vector cimport vector
 from rulesel_core.features.context_reader cimport Span
 from rulesel_core.kernels.bloom cimport Bloom
 from rulesel_core.kernels.hashing cimport mix
-from rulesel_core.rules.extraction cimport Extractor
+from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport MAX_HOLES
 
 

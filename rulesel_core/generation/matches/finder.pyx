@@ -5,11 +5,11 @@ A Bloom filter stands in for the table, so a few other sides match too. The buck
 
 cimport cython
 
-from rulesel_core.dataset.sightings cimport pack_place
+from rulesel_core.generation.hiero.occurrences cimport pack_place
 from rulesel_core.kernels.bloom cimport may_hold, view_bloom
 from rulesel_core.kernels.buffers cimport put_id
 from rulesel_core.kernels.hashing cimport spread
-from rulesel_core.rules.extraction cimport Gap, Occurrence
+from rulesel_core.rules.hiero.extraction cimport Gap, Occurrence
 
 
 @cython.final

@@ -1,8 +1,8 @@
 from collections.abc import Iterator
 
 from rulesel_core.features.context_reader import ContextReader
-from rulesel_core.matches.finder import MatchFinder
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.generation.matches.finder import MatchFinder
+from rulesel_core.rules.hiero.extraction import Extractor
 
 class MatchSender:
     def __init__(

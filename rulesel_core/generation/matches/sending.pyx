@@ -3,16 +3,16 @@
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint64_t
 
-from rulesel_core.dataset.sightings cimport (
+from rulesel_core.features.context_reader cimport ContextReader
+from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, HOLES_SHIFT, MAX_PROBES, close_rest, open_rest, pack_place, put_context, put_place,
 )
-from rulesel_core.features.context_reader cimport ContextReader
+from rulesel_core.generation.matches.finder cimport Match, MatchFinder
+from rulesel_core.generation.matches.outcomes cimport EXTRACTED, UNEXTRACTED, put_outcome
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, commit, put_id, put_short, release, reserve
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, insert, open_table
-from rulesel_core.matches.finder cimport Match, MatchFinder
-from rulesel_core.matches.outcomes cimport EXTRACTED, UNEXTRACTED, put_outcome
-from rulesel_core.rules.extraction cimport Extractor
+from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport FIELD_BYTES, RECORD_BYTES, bucket_of_part, field_size, hash_field, take_field
 
 

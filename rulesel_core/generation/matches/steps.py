@@ -8,27 +8,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rulesel_core import storage
+from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Shard as DatasetShard
 from rulesel_core.dataset.manifest import SplitCounts
 from rulesel_core.dataset.matches import COUNT_SCHEMA, match_schema, part_name
-from rulesel_core.dataset.negatives import Rows
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
+from rulesel_core.dataset.templates import FUNCTION_WORDS
 from rulesel_core.dataset.writer import shard_path
-from rulesel_core.features.templates import FUNCTION_WORDS
 from rulesel_core.generation.finishing import Addition
+from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.rule_table import OCCURRENCES_PER_PART, Count, Table, total
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
+from rulesel_core.generation.matches.counting import MatchCounts, count_matches, list_sides
+from rulesel_core.generation.matches.finder import MatchFinder
+from rulesel_core.generation.matches.sending import MatchSender
+from rulesel_core.generation.matches.writer import (
+    MatchWriter,
+    match_context,
+    read_outcomes,
+    write_counts,
+    write_no_rows,
+)
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.rule_filters import Fingerprints, RuleFilter, build_filter, store_fingerprints
-from rulesel_core.generation.rule_table import OCCURRENCES_PER_PART, Count, Table, total
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import DamagedScratch
-from rulesel_core.matches.counting import MatchCounts, count_matches, list_sides
-from rulesel_core.matches.finder import MatchFinder
-from rulesel_core.matches.sending import MatchSender
-from rulesel_core.matches.writer import MatchWriter, match_context, read_outcomes, write_counts, write_no_rows
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sides import HOLE_LIKE
 
 LANGUAGES = ("source", "target")

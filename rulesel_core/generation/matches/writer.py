@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from rulesel_core.dataset.candidates import Candidates
 from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.matches import COUNT_SCHEMA, MATCH_COLUMNS, OUTCOME, OUTCOMES, match_schema, unnumbered
-from rulesel_core.dataset.negatives import Rows
-from rulesel_core.dataset.row_groups import RowGroup, row_groups
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups, write_rows
 from rulesel_core.features.context import ContextColumns
+from rulesel_core.generation.hiero.candidates import Candidates
+from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.row_groups import RowGroup, row_groups
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Words
-from rulesel_core.matches.counting import MatchCounts
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.generation.matches.counting import MatchCounts
+from rulesel_core.rules.side_text import Speller
 
 
 def match_context(job: Job) -> ContextColumns:

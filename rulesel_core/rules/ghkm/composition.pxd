@@ -1,7 +1,7 @@
 cimport cython
 from libcpp.vector cimport vector
 
-from rulesel_core.ghkm.frontier cimport Frontier
+from rulesel_core.rules.ghkm.frontier cimport Frontier
 
 
 cdef struct Fragment:  # one occurrence: a frontier node, cut off at some frontier nodes below it

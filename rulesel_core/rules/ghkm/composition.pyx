@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from rulesel_core.ghkm.frontier cimport Node
+from rulesel_core.rules.ghkm.frontier cimport Node
 
 import numpy as np
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sentences import Sentences
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
 
 SOURCE: int
 TARGET: int

@@ -5,16 +5,16 @@ from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
-from rulesel_core.ghkm.composition cimport Composer, Fragment
-from rulesel_core.ghkm.frontier cimport Node
 from rulesel_core.kernels.bloom cimport Bloom, may_hold, view_bloom
 from rulesel_core.kernels.buffers cimport (
     PADDING, Buffer, Strings, append, commit, hand_over, put_bytes, put_id, put_short, release, reserve,
 )
 from rulesel_core.kernels.hashing cimport mix
+from rulesel_core.rules.ghkm.composition cimport Composer, Fragment
+from rulesel_core.rules.ghkm.frontier cimport Node
 from rulesel_core.rules.keys cimport rule_fingerprint, source_hash, target_hash
+from rulesel_core.rules.side_text cimport Speller
 from rulesel_core.rules.significance cimport Factorials, significant
-from rulesel_core.rules.spelling cimport Speller
 
 import numpy as np
 import pyarrow as pa

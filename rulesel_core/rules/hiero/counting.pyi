@@ -3,7 +3,7 @@ from collections.abc import Iterator
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero.extraction import Extractor
 
 class RuleCounter:
     occurrences: int

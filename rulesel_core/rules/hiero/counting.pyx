@@ -18,9 +18,9 @@ from rulesel_core.kernels.key_table cimport (
     KeyTable, clear_table, close_table, insert, key_of, key_size, next_value, open_table, prefetch_entry, prefetch_slot,
     table_bytes,
 )
-from rulesel_core.rules.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.numbering cimport SideNumbers
 from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, hash_field, put_count, source_hash, target_hash
-from rulesel_core.rules.numbering cimport SideNumbers
 
 cdef enum Kind:
     SOURCE, TARGET, RULE

@@ -3,7 +3,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core.rules.extraction import Extractor
+from rulesel_core.rules.hiero.extraction import Extractor
 
 def fingerprint_rules(extractor: Extractor, buckets: int, buffer_bytes: int) -> Iterator[list[memoryview]]: ...
 def repeated_fingerprints(blocks: Iterable[bytes | memoryview], total_bytes: int) -> memoryview: ...

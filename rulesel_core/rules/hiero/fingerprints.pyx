@@ -11,7 +11,7 @@ from libcpp.vector cimport vector
 from rulesel_core.kernels.bloom cimport Bloom, add_to_bloom, prefetch_bloom, view_bloom
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, append, hand_over, release, zeroed
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread, word_at
-from rulesel_core.rules.extraction cimport Extractor
+from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport source_hash, target_hash
 
 cdef enum:

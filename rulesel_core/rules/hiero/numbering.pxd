@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int32_t, uint16_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
-from rulesel_core.rules.extraction cimport Occurrence
+from rulesel_core.rules.hiero.extraction cimport Occurrence
 
 
 cdef struct Name:  # of a side: its runs of words, its holes and their order

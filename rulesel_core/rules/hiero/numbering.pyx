@@ -7,7 +7,7 @@ exact and takes no hashing of words.
 cimport cython
 
 from rulesel_core.kernels.hashing cimport bits_of
-from rulesel_core.rules.extraction cimport Gap
+from rulesel_core.rules.hiero.extraction cimport Gap
 from rulesel_core.rules.keys cimport MAX_HOLES
 
 from rulesel_core.corpus.pairs import TOKEN_LIMIT

@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core.rules.spelling import Speller
+from rulesel_core.rules.side_text import Speller
 
 class WordWeights:
     def __init__(

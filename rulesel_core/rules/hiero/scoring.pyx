@@ -13,11 +13,11 @@ from rulesel_core.kernels.hashing cimport lowest_bit, mix, prefetch
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, open_table
 from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
-    RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash,
-    source_hash, take_count, take_field, transpose,
+    RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash, source_hash,
+    take_count, take_field, transpose,
 )
+from rulesel_core.rules.side_text cimport Speller, Unpacked, spell_links, unpack_rule
 from rulesel_core.rules.significance cimport Factorials, significant
-from rulesel_core.rules.spelling cimport Speller, Unpacked, spell_links, unpack_rule
 
 import numpy as np
 

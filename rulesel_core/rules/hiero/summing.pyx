@@ -6,13 +6,9 @@
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from rulesel_core.kernels.buffers cimport (
-    Buffer, Outbox, block_end, commit, put_bytes, put_number, reserve, take_number,
-)
+from rulesel_core.kernels.buffers cimport Buffer, Outbox, block_end, commit, put_bytes, put_number, reserve, take_number
 from rulesel_core.kernels.hashing cimport hash_bytes, lowest_bit, prefetch, spread
-from rulesel_core.kernels.key_table cimport (
-    KeyTable, close_table, find, key_of, key_size, next_value, open_table,
-)
+from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, key_of, key_size, next_value, open_table
 from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
 from rulesel_core.rules.keys cimport (
     MAX_SYMBOLS, RECORD_BYTES, field_size, hash_field, put_count, rounded_count, take_count, take_field, transpose,

@@ -2,10 +2,10 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint64_t
 from libcpp.vector cimport vector
 
-from rulesel_core.decoder.junctions cimport Context, Junctions
-from rulesel_core.decoder.objective cimport Objective
-from rulesel_core.decoder.parsing cimport Parse, Place, RuleIndex
-from rulesel_core.decoder.stateful cimport Application
+from rulesel_core.rules.parsing cimport Parse, Place, RuleIndex
+from rulesel_core.translation.decoder.junctions cimport Context, Junctions
+from rulesel_core.translation.decoder.objective cimport Objective
+from rulesel_core.translation.decoder.stateful cimport Application
 
 cdef extern from *:
     """

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rulesel_core.decoder.objective import Objective
+from rulesel_core.translation.decoder.objective import Objective
 
 class Chart:
     def __init__(

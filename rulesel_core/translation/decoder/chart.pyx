@@ -7,11 +7,11 @@ from libc.string cimport memcmp, memcpy
 from libcpp cimport bool
 from libcpp.algorithm cimport sort
 
-from rulesel_core.decoder.junctions cimport append_fragment, append_word, start_sentence
-from rulesel_core.decoder.objective cimport LANGUAGE_MODEL, SparseValues, Stateful
-from rulesel_core.decoder.parsing cimport cell_of
-from rulesel_core.decoder.stateful cimport GLUE, UNKNOWN
 from rulesel_core.kernels.hashing cimport first_bytes, mix, word_at
+from rulesel_core.rules.parsing cimport cell_of
+from rulesel_core.translation.decoder.junctions cimport append_fragment, append_word, start_sentence
+from rulesel_core.translation.decoder.objective cimport LANGUAGE_MODEL, SparseValues, Stateful
+from rulesel_core.translation.decoder.stateful cimport GLUE, UNKNOWN
 
 cdef int32_t GLUE_SYMBOLS[2]
 GLUE_SYMBOLS[:] = [~0, ~1]

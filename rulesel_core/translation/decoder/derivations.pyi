@@ -1,6 +1,6 @@
 import numpy as np
 
-from rulesel_core.decoder.chart import Chart
+from rulesel_core.translation.decoder.chart import Chart
 
 def best_derivations(
     chart: Chart, first: int, last: int, size: int, columns: np.ndarray, dense_count: int

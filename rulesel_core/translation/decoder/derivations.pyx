@@ -9,10 +9,10 @@ from libcpp.pair cimport pair
 from libcpp.unordered_set cimport unordered_set
 from libcpp.vector cimport vector
 
-from rulesel_core.decoder.chart cimport LN_10, Chart, Edge
-from rulesel_core.decoder.objective cimport LANGUAGE_MODEL
-from rulesel_core.decoder.stateful cimport Application
 from rulesel_core.kernels.hashing cimport mix
+from rulesel_core.translation.decoder.chart cimport LN_10, Chart, Edge
+from rulesel_core.translation.decoder.objective cimport LANGUAGE_MODEL
+from rulesel_core.translation.decoder.stateful cimport Application
 
 cdef uint64_t BASE = 0x9E3779B97F4A7C15ULL
 

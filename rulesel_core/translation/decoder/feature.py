@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.decoder.stateful import StatefulFeature
-from rulesel_core.errors import UsageError
+from rulesel_core.translation.decoder.stateful import StatefulFeature
 
 if TYPE_CHECKING:
-    from rulesel_core.decoder.forest import Forest
-    from rulesel_core.decoder.rules import Rules
+    from rulesel_core.translation.decoder.forest import Forest
+    from rulesel_core.translation.decoder.rules import Rules
 
 
 class Table(NamedTuple):

@@ -4,7 +4,7 @@
 from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
-from rulesel_core.language_model.chart cimport (
+from rulesel_core.translation.language_model.chart cimport (
     ChartState, NgramModel, RuleScore, begin_sentence, nonterminal, same_state, start_rule, state_hash, terminal,
 )
 

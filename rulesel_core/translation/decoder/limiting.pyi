@@ -1,6 +1,6 @@
 import numpy as np
 
-from rulesel_core.language_model.queries import Queries
+from rulesel_core.translation.language_model.queries import Queries
 
 def estimates(queries: Queries, model_words: np.ndarray, offsets: np.ndarray, symbols: np.ndarray) -> np.ndarray: ...
 def best_of_sides(scores: np.ndarray, offsets: np.ndarray, limit: int) -> np.ndarray: ...

@@ -7,8 +7,8 @@ from libcpp.algorithm cimport nth_element
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
-from rulesel_core.language_model.chart cimport ChartState, RuleScore, finish_rule, start_rule, terminal
-from rulesel_core.language_model.queries cimport Queries
+from rulesel_core.translation.language_model.chart cimport ChartState, RuleScore, finish_rule, start_rule, terminal
+from rulesel_core.translation.language_model.queries cimport Queries
 
 
 cdef check_offsets(const int32_t[::1] offsets, Py_ssize_t size):

@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Iterator, Sequence
 
-from rulesel_core.decoder.nbest import NBest
+from rulesel_core.translation.decoder.nbest import NBest
 
 
 def _rounded(value: float) -> float:

@@ -2,9 +2,9 @@ from cpython.ref cimport PyObject
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libcpp.vector cimport vector
 
-from rulesel_core.decoder.parsing cimport Parse
-from rulesel_core.decoder.stateful cimport Application
-from rulesel_core.language_model.chart cimport NgramModel
+from rulesel_core.rules.parsing cimport Parse
+from rulesel_core.translation.decoder.stateful cimport Application
+from rulesel_core.translation.language_model.chart cimport NgramModel
 
 cdef enum:
     LANGUAGE_MODEL = 0  # its column of the rules' values

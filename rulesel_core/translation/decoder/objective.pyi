@@ -2,9 +2,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rulesel_core.decoder.parsing import Parse
-from rulesel_core.decoder.stateful import StatefulFeature
-from rulesel_core.language_model.queries import Queries
+from rulesel_core.rules.parsing import Parse
+from rulesel_core.translation.decoder.stateful import StatefulFeature
+from rulesel_core.translation.language_model.queries import Queries
 
 class Objective:
     parse: Parse

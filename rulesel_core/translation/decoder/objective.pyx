@@ -4,8 +4,8 @@ import numpy as np
 
 from libc.string cimport memset
 
-from rulesel_core.decoder.stateful cimport GLUE, Sink, StatefulFeature
-from rulesel_core.language_model.queries cimport Queries
+from rulesel_core.translation.decoder.stateful cimport GLUE, Sink, StatefulFeature
+from rulesel_core.translation.language_model.queries cimport Queries
 
 
 cdef size_t aligned(size_t size):

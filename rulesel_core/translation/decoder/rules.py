@@ -10,18 +10,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.dataset.candidate_sets import set_offsets
 from rulesel_core.dataset.manifest import Manifest, shard_urls
-from rulesel_core.decoder import standard
-from rulesel_core.decoder.feature import Table
-from rulesel_core.decoder.limiting import best_of_sides, estimates
-from rulesel_core.decoder.parsing import RuleIndex
-from rulesel_core.decoder.settings import Search
-from rulesel_core.language_model import LanguageModel
 from rulesel_core.rules.grammar import AnyGrammar, Grammar
+from rulesel_core.rules.parsing import RuleIndex
 from rulesel_core.rules.sides import parse_side
-from rulesel_core.scoring.candidates import set_offsets
 from rulesel_core.scoring.matching import load_matching_rules
+from rulesel_core.translation.decoder import standard
+from rulesel_core.translation.decoder.feature import Table
+from rulesel_core.translation.decoder.limiting import best_of_sides, estimates
+from rulesel_core.translation.decoder.settings import Search
+from rulesel_core.translation.language_model import LanguageModel
 
 T = TypeVar("T")
 

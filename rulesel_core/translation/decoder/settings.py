@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 from rulesel_core.rules.grammar import SPAN_LIMIT, flag_of
 
 

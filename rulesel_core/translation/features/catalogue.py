@@ -5,17 +5,17 @@ import inspect
 import re
 from collections.abc import Mapping
 
-from rulesel_core import storage
-from rulesel_core.decoder.feature import Feature, Table
-from rulesel_core.errors import UsageError
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.model.card import read_card
+from rulesel_core.translation.decoder.feature import Feature, Table
 
 FEATURES = {
-    "selection": "rulesel_core.decoder.selection:Selection",
-    "he": "rulesel_core.decoder.he:LexicalizedSelection",
-    "cui": "rulesel_core.decoder.cui:JointSelection",
-    "preferences": "rulesel_core.decoder.soft_syntax:PreferenceGrammar",
-    "source-labels": "rulesel_core.decoder.soft_syntax:SourceConstraints",
+    "selection": "rulesel_core.translation.features.selection:Selection",
+    "he": "rulesel_core.translation.features.he:LexicalizedSelection",
+    "cui": "rulesel_core.translation.features.cui:JointSelection",
+    "preferences": "rulesel_core.translation.features.soft_syntax:PreferenceGrammar",
+    "source-labels": "rulesel_core.translation.features.soft_syntax:SourceConstraints",
 }
 PATH_SETTINGS = ("model", "dev", "labels")
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from rulesel_core.decoder.feature import Feature, Table, Values, is_true
-from rulesel_core.decoder.forest import Forest
-from rulesel_core.errors import UsageError
+from rulesel_core.base.errors import UsageError
 from rulesel_core.model import load_model
 from rulesel_core.scoring.joint import PHI, THETA, JointModel
 from rulesel_core.scoring.scorer import dataset_of
+from rulesel_core.translation.decoder.feature import Feature, Table, Values, is_true
+from rulesel_core.translation.decoder.forest import Forest
 
 SUB_MODELS = ("cfsm", "cbsm", "cftm", "cbtm")
 _SMALLEST = 1e-30  # a sigmoid can round to 0

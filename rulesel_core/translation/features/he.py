@@ -5,18 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
-from rulesel_core.decoder.feature import Feature, Table, Values
-from rulesel_core.decoder.forest import Forest
-from rulesel_core.decoder.he_kernel import TargetContext
-from rulesel_core.decoder.rules import Rules
-from rulesel_core.decoder.selection import LOWEST_PROBABILITY
-from rulesel_core.errors import UsageError
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import System
 from rulesel_core.features.vocabulary import Vocabulary, crossed
 from rulesel_core.model.model import load_model, probabilities
 from rulesel_core.scoring.scorer import dataset_of
+from rulesel_core.translation.decoder.feature import Feature, Table, Values
+from rulesel_core.translation.decoder.forest import Forest
+from rulesel_core.translation.decoder.rules import Rules
+from rulesel_core.translation.features.he_kernel import TargetContext
+from rulesel_core.translation.features.selection import LOWEST_PROBABILITY
 
 
 class LexicalizedSelection(Feature):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rulesel_core.decoder.stateful import StatefulFeature
+from rulesel_core.translation.decoder.stateful import StatefulFeature
 
 class TargetContext(StatefulFeature):
     def __init__(

@@ -9,8 +9,8 @@ from libc.math cimport exp, expf, log, logf
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from rulesel_core.decoder.stateful cimport GLUE, Application, Sink, StatefulFeature, emit
 from rulesel_core.kernels.hashing cimport mix
+from rulesel_core.translation.decoder.stateful cimport GLUE, Application, Sink, StatefulFeature, emit
 
 import numpy as np
 

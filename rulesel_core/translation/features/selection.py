@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rulesel_core.decoder.feature import Feature, Table, Values, is_true
 from rulesel_core.model import load_model
 from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.scorer import dataset_of
+from rulesel_core.translation.decoder.feature import Feature, Table, Values, is_true
 
 if TYPE_CHECKING:
-    from rulesel_core.decoder.forest import Forest
+    from rulesel_core.translation.decoder.forest import Forest
 
 LOWEST_PROBABILITY = 1e-30
 

@@ -9,19 +9,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core import storage
-from rulesel_core.decoder.feature import Feature, Sparse, Table, Values, is_true
-from rulesel_core.errors import UsageError
-from rulesel_core.labels.features import Preferences, Vectors, match_source_labels
-from rulesel_core.labels.relaxing import RelaxedTrees, relax
-from rulesel_core.labels.schema import SOURCE_LABELS, TARGET_PREFERENCES
-from rulesel_core.labels.systems import require_vectors
-from rulesel_core.labels.vectors import flatten, offsets_of
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.dataset.label_columns import SOURCE_LABELS, TARGET_PREFERENCES
+from rulesel_core.dataset.label_vectors import flatten, offsets_of
+from rulesel_core.experiment.soft_syntax_systems import require_vectors
+from rulesel_core.rules.relaxed_trees import RelaxedTrees, relax
 from rulesel_core.scoring.sentences import find_files, from_files
+from rulesel_core.translation.decoder.feature import Feature, Sparse, Table, Values, is_true
+from rulesel_core.translation.features.soft_syntax_kernel import Preferences, Vectors, match_source_labels
 
 if TYPE_CHECKING:
-    from rulesel_core.decoder.forest import Forest
-    from rulesel_core.decoder.rules import Rules
+    from rulesel_core.translation.decoder.forest import Forest
+    from rulesel_core.translation.decoder.rules import Rules
 
 _NO_CONSTITUENT, _FIRST_LABEL = 1, 2
 _SPARSE_KINDS = ("lhs_match", "lhs_mismatch", "rhs_match", "rhs_mismatch")

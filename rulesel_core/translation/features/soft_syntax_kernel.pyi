@@ -1,7 +1,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from rulesel_core.decoder.stateful import StatefulFeature
+from rulesel_core.translation.decoder.stateful import StatefulFeature
 
 class Vectors:
     def __init__(

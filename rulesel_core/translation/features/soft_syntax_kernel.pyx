@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from libcpp.algorithm cimport lower_bound
 from libcpp.vector cimport vector
 
-from rulesel_core.decoder.stateful cimport GLUE, UNKNOWN, Application, Sink, StatefulFeature, emit
+from rulesel_core.translation.decoder.stateful cimport GLUE, UNKNOWN, Application, Sink, StatefulFeature, emit
 
 import numpy as np
 

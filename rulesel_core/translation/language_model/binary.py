@@ -13,10 +13,10 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model.model import checking_layout, quiet_config, reason_of, require_kenlm
-from rulesel_core.language_model.queries import write_binary_on_load
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.language_model.model import checking_layout, quiet_config, reason_of, require_kenlm
+from rulesel_core.translation.language_model.queries import write_binary_on_load
 
 _CONVERTER = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as binary; binary.convert(sys.argv[1])"
 

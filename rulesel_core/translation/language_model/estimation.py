@@ -12,11 +12,13 @@ from typing import IO, cast
 
 import numpy as np
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model.arpa_kernel import ArpaSpeller
-from rulesel_core.language_model.binary import converted_to_binary
-from rulesel_core.language_model.kneser_ney import (
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import format_size, physical_memory
+from rulesel_core.base.progress import Progress, say
+from rulesel_core.translation.language_model.arpa_kernel import ArpaSpeller
+from rulesel_core.translation.language_model.binary import converted_to_binary
+from rulesel_core.translation.language_model.kneser_ney import (
     FALLBACK_DISCOUNTS,
     Discounts,
     Ngrams,
@@ -24,10 +26,8 @@ from rulesel_core.language_model.kneser_ney import (
     discounts_of,
     log_weights,
 )
-from rulesel_core.language_model.queries import HIGHEST_ORDER
-from rulesel_core.language_model.words import BEGIN, END, MARKERS, spelled
-from rulesel_core.machine import format_size, physical_memory
-from rulesel_core.progress import Progress, say
+from rulesel_core.translation.language_model.queries import HIGHEST_ORDER
+from rulesel_core.translation.language_model.words import BEGIN, END, MARKERS, spelled
 
 DEFAULT_ORDER = 5
 BYTES_PER_WORD = 80

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rulesel_core.language_model.words import BEGIN, END
+from rulesel_core.translation.language_model.words import BEGIN, END
 
 FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
 

@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model.queries import HIGHEST_ORDER, Queries, UnknownLayout
-from rulesel_core.language_model.words import spelled
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.language_model.queries import HIGHEST_ORDER, Queries, UnknownLayout
+from rulesel_core.translation.language_model.words import spelled
 
 _INSTALL = '`pip install ".[translate]"` in a checkout of rulesel'
 _KENLM_SERIES = "0.3."  # the releases whose layout queries.pyx declares

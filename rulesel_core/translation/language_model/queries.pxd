@@ -1,6 +1,6 @@
 from libc.stdint cimport uint32_t
 
-from rulesel_core.language_model.chart cimport ChartState, NgramModel
+from rulesel_core.translation.language_model.chart cimport ChartState, NgramModel
 
 ctypedef uint32_t (*WordLookup)(const void* vocabulary, const char* word) noexcept nogil
 

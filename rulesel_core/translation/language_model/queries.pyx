@@ -8,7 +8,7 @@ from cpython.object cimport PyObject
 from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport strstr
 
-from rulesel_core.language_model.chart cimport (
+from rulesel_core.translation.language_model.chart cimport (
     LONGEST_CONTEXT, WIDEST_KENLM_STATE, ChartState, Query, RuleScore, begin_sentence, finish_rule, narrow_state,
     nonterminal, same_state, start_rule, state_hash, terminal,
 )

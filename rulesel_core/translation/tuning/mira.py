@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rulesel_core.tuning.mira_kernel import Mira
-from rulesel_core.tuning.pool import Hypotheses, corpus_bleu, starts_of
+from rulesel_core.translation.tuning.mira_kernel import Mira
+from rulesel_core.translation.tuning.pool import Hypotheses, corpus_bleu, starts_of
 
 STEP_CAP = 0.01  # the paper's C
 DECAY = 0.999  # of the background corpus

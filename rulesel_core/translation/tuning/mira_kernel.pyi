@@ -1,6 +1,6 @@
 import numpy as np
 
-from rulesel_core.tuning.pool import Hypotheses
+from rulesel_core.translation.tuning.pool import Hypotheses
 
 class Mira:
     """Sentence s has the hypotheses `members[starts[s]:starts[s + 1]]`, and at least one."""

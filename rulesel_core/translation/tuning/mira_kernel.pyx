@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t
 
 import numpy as np
 
-from rulesel_core.tuning.bleu_kernel import check_starts
+from rulesel_core.translation.tuning.bleu_kernel import check_starts
 
 cdef enum:
     ORDER = 4

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, cast
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.lines import each_line
-from rulesel_core.errors import UsageError
 
 # TER's cost grows with the cube of a sentence's length. Below this sum, starting processes would take longer.
 _WORTH_PROCESSES = 5_000_000

@@ -9,11 +9,11 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.locking import lock_folder
-from rulesel_core.tuning.pool import Hypotheses, Sparse
-from rulesel_core.tuning.texts import is_estimate
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.locking import lock_folder
+from rulesel_core.translation.tuning.pool import Hypotheses, Sparse
+from rulesel_core.translation.tuning.texts import is_estimate
 
 FORMAT_VERSION = 1
 RECORD = "tuning.json"

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.tuning.bleu_kernel import bleu_statistics
-from rulesel_core.tuning.pool import starts_of
+from rulesel_core.translation.tuning.bleu_kernel import bleu_statistics
+from rulesel_core.translation.tuning.pool import starts_of
 
 
 def _words(texts: Sequence[str]) -> tuple[pa.Array, np.ndarray]:

@@ -5,18 +5,18 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rulesel_core import storage
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.files import ReadingOptions, expand_prefixes, files_of, text_columns
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.streams import keep_pipes
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model import estimate, require_kenlm
-from rulesel_core.language_model.queries import HIGHEST_ORDER
-from rulesel_core.progress import say
 from rulesel_core.scoring.sentences import Input, from_files
+from rulesel_core.translation.language_model import estimate, require_kenlm
+from rulesel_core.translation.language_model.queries import HIGHEST_ORDER
 
 MOST_SENTENCES = 100_000  # of a dev or test set, which is held in memory
 

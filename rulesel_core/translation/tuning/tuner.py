@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from rulesel_core import storage
-from rulesel_core.decoder.decoding import Decoder, Prepared
-from rulesel_core.decoder.nbest import NBest
-from rulesel_core.decoder.system import SYSTEM, System, write_system
-from rulesel_core.errors import UsageError
-from rulesel_core.progress import say
-from rulesel_core.tuning.mira import optimise
-from rulesel_core.tuning.pool import ORDER, Hypotheses, Pool, Sparse, corpus_bleu
-from rulesel_core.tuning.record import (
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
+from rulesel_core.translation.decoder.nbest import NBest
+from rulesel_core.translation.decoding import Decoder, Prepared
+from rulesel_core.translation.system import SYSTEM, System, write_system
+from rulesel_core.translation.tuning.mira import optimise
+from rulesel_core.translation.tuning.pool import ORDER, Hypotheses, Pool, Sparse, corpus_bleu
+from rulesel_core.translation.tuning.record import (
     HYPOTHESES,
     Iteration,
     Record,
@@ -25,8 +25,8 @@ from rulesel_core.tuning.record import (
     write_hypotheses,
     write_record,
 )
-from rulesel_core.tuning.references import References
-from rulesel_core.tuning.texts import HeldOut, digest
+from rulesel_core.translation.tuning.references import References
+from rulesel_core.translation.tuning.texts import HeldOut, digest
 
 MOST_N_BEST = 10_000
 LEAST_GAIN = 0.1  # in dev BLEU

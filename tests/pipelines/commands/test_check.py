@@ -5,11 +5,11 @@ import json
 import random
 
 import pytest
-from plain_corpus import random_corpus, write_corpus
-from test_corpus_faults import set_lines
-from test_corpus_reader import change, write
 
 from pipelines.cli import main
+from tests.corpus.test_faults import set_lines
+from tests.corpus.test_reader import change, write
+from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 
 def check(prefix, *flags):

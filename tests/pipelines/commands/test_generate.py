@@ -7,14 +7,14 @@ from types import SimpleNamespace
 
 import pyarrow.parquet as pq
 import pytest
-from generating import assert_equals_oracle, rows_of
-from plain_corpus import Pair, random_corpus, write_corpus
 
 from pipelines.cli import main
+from rulesel_core.base.machine import parse_size
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.generation import workspace
 from rulesel_core.generation.budget import divide_memory
-from rulesel_core.machine import parse_size
+from tests.helpers.generating import assert_equals_oracle, rows_of
+from tests.helpers.plain_corpus import Pair, random_corpus, write_corpus
 
 PAIRS = random_corpus(11, 120)
 

@@ -10,16 +10,16 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from dataflow_stand_in import Service, run_in_clean_workers, staged_files
-from same_dataset import assert_same_dataset, corpus_flags
 
-from pipelines import staging
 from pipelines.cli import main
-from pipelines.runner import choose_runner
-from rulesel_core import __version__, storage
-from rulesel_core.errors import UsageError
-
-CHECKOUT = Path(__file__).parents[1]
+from pipelines.runners import staging
+from pipelines.runners.choice import choose_runner
+from rulesel_core import __version__
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from tests.helpers import CHECKOUT
+from tests.helpers.dataflow_stand_in import Service, run_in_clean_workers, staged_files
+from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
 
 
 @pytest.fixture
@@ -140,14 +140,14 @@ def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     with zipfile.ZipFile(built_wheel) as wheel:
         wheel.extractall(tmp_path / "site")
         installed = {name: wheel.read(name) for name in wheel.namelist() if ".dist-info/" not in name}
-    stage = "import pathlib, pipelines.staging as s; print(s.package_for_workers(pathlib.Path(), cloud_storage=True))"
+    stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), cloud_storage=True))"
     environment = {**os.environ, "PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
     name = subprocess.check_output([sys.executable, "-c", stage], cwd=tmp_path, env=environment, text=True).strip()
     with zipfile.ZipFile(tmp_path / name) as staged:
         assert {name: staged.read(name) for name in staged.namelist() if ".dist-info/" not in name} == installed
         metadata = staged.read(f"rulesel-{__version__}.dist-info/METADATA").decode()
     assert "Requires-Dist: gcsfs" in metadata and "apache-beam" not in metadata
-    assert installed["pipelines/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
+    assert installed["pipelines/runners/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
 
 
 def test_another_platform_sends_sources(tmp_path, monkeypatch):

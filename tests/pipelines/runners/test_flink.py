@@ -5,24 +5,24 @@ import signal
 import subprocess
 import sys
 import threading
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
-from same_dataset import assert_same_dataset, corpus_flags
 
 from pipelines.cli import main
-from pipelines.runner import choose_runner
-from rulesel_core.errors import UsageError
+from pipelines.runners.choice import choose_runner
+from rulesel_core.base.errors import UsageError
 from rulesel_core.model import learner
+from tests.helpers import CHECKOUT
+from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("RULESEL_FLINK"), reason="set RULESEL_FLINK=1 after `deploy/flink/local-cluster resolve`"
 )
 
-LOCAL_CLUSTER = [sys.executable, Path(__file__).parents[1] / "deploy/flink/local-cluster", "--python", sys.executable]
+LOCAL_CLUSTER = [sys.executable, CHECKOUT / "deploy/flink/local-cluster", "--python", sys.executable]
 
 
 @pytest.fixture(scope="module")

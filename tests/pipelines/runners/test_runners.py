@@ -10,8 +10,8 @@ import time
 import psutil
 import pytest
 
-from pipelines.runner import choose_runner
-from rulesel_core.errors import UsageError
+from pipelines.runners.choice import choose_runner
+from rulesel_core.base.errors import UsageError
 
 SEEN = {}
 
@@ -77,7 +77,7 @@ def test_ctrl_c_stops_every_bundle():
 def test_a_local_run_imports_beam_late_and_logs_nothing():
     program = """
 import sys
-from pipelines.runner import choose_runner
+from pipelines.runners.choice import choose_runner
 runner = choose_runner([], 2)
 assert "apache_beam" not in sys.modules
 def build(pipeline):
@@ -118,7 +118,7 @@ def test_an_option_of_the_engine_alone_is_passed_on(capsys):
 
 
 def test_an_absent_job_server_is_reported_before_any_work(monkeypatch):
-    monkeypatch.setattr("pipelines.cluster.SECONDS_TO_CONNECT", 0.2)
+    monkeypatch.setattr("pipelines.runners.cluster.SECONDS_TO_CONNECT", 0.2)
     with socket.socket() as unused, pytest.raises(UsageError, match="No Beam job server answers at 127.0.0.1"):
         unused.bind(("127.0.0.1", 0))
         choose_runner(["--runner=PortableRunner", f"--job_endpoint=127.0.0.1:{unused.getsockname()[1]}"], 2)

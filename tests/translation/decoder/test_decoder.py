@@ -7,20 +7,22 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
-from exhaustive import SCORES, assert_equals_exhaustive, from_scores
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, write_manifest
 from rulesel_core.dataset.schema import rule_schema
 from rulesel_core.dataset.writer import write_row_groups
-from rulesel_core.decoder import catalogue, decoding, pieces
-from rulesel_core.decoder.decoding import Decoder
-from rulesel_core.decoder.feature import Feature, Sparse, Values
-from rulesel_core.decoder.system import Search, new_system
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model import estimate
 from rulesel_core.rules.grammar import GRAMMARS, Settings
 from rulesel_core.rules.sides import format_side
 from rulesel_core.scoring.sentences import Sentence, from_strings
+from rulesel_core.translation import decoding
+from rulesel_core.translation.decoder import pieces
+from rulesel_core.translation.decoder.feature import Feature, Sparse, Values
+from rulesel_core.translation.decoding import Decoder
+from rulesel_core.translation.features import catalogue
+from rulesel_core.translation.language_model import estimate
+from rulesel_core.translation.system import Search, new_system
+from tests.helpers.exhaustive import SCORES, assert_equals_exhaustive, from_scores
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
 

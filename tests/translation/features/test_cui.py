@@ -10,26 +10,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from exhaustive import assert_equals_exhaustive, from_scores
-from generating import generate_from, rows_of
-from matches_oracle import place_of
-from plain_corpus import Pair, format_tree, parse_links
 
 import rulesel
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.dataset.matches import unnumbered
-from rulesel_core.decoder.cui import SUB_MODELS, JointSelection
-from rulesel_core.decoder.feature import Table
-from rulesel_core.decoder.system import new_system
-from rulesel_core.errors import UsageError
+from rulesel_core.dataset.templates import EXTRAS, TEMPLATES
 from rulesel_core.features.derived import derived
-from rulesel_core.features.templates import EXTRAS, TEMPLATES
-from rulesel_core.language_model import estimate
 from rulesel_core.model import load_model
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import GRAMMARS, Settings
 from rulesel_core.scoring.joint import JointModel, JointScores
+from rulesel_core.translation.decoder.feature import Table
+from rulesel_core.translation.features.cui import SUB_MODELS, JointSelection
+from rulesel_core.translation.language_model import estimate
+from rulesel_core.translation.system import new_system
+from tests.helpers.exhaustive import assert_equals_exhaustive, from_scores
+from tests.helpers.generating import generate_from, rows_of
+from tests.helpers.matches_oracle import place_of
+from tests.helpers.plain_corpus import Pair, format_tree, parse_links
 
 TREE = [(0, 1, "NN"), (1, 2, "DEG"), (0, 2, "DNP"), (2, 3, "JJ"), (3, 4, "NN"), (2, 4, "NP"), (0, 4, "NP")]
 

@@ -8,21 +8,21 @@ from dataclasses import replace
 
 import pyarrow as pa
 import pytest
-from exhaustive import assert_equals_exhaustive
-from plain_corpus import _random_tree, format_tree
-from plain_labels import TABLE_1, preferences, relaxed, source_constraints
-from test_decoder import SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, read_manifest, write_manifest
 from rulesel_core.dataset.schema import rule_schema
 from rulesel_core.dataset.writer import write_row_groups
-from rulesel_core.decoder.system import new_system
-from rulesel_core.errors import UsageError
-from rulesel_core.labels.systems import SOFT_SYNTAX_SYSTEMS
-from rulesel_core.language_model import estimate
+from rulesel_core.experiment.soft_syntax_systems import SOFT_SYNTAX_SYSTEMS
 from rulesel_core.rules.grammar import GRAMMARS, GhkmGrammar, Settings
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.sentences import Sentence
+from rulesel_core.translation.language_model import estimate
+from rulesel_core.translation.system import new_system
+from tests.helpers.exhaustive import assert_equals_exhaustive
+from tests.helpers.plain_corpus import _random_tree, format_tree
+from tests.helpers.plain_labels import TABLE_1, preferences, relaxed, source_constraints
+from tests.translation.decoder.test_decoder import SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
 
 BOTH = Settings(GhkmGrammar(strip_labels=True), label_vectors=("source", "target"))
 LABELLED = Settings(GRAMMARS["ghkm"], label_vectors=("source",))

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model import estimate, estimation
-from rulesel_core.language_model.arpa_kernel import ArpaSpeller
-from rulesel_core.language_model.words import MARKERS, spelled
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.language_model import estimate, estimation
+from rulesel_core.translation.language_model.arpa_kernel import ArpaSpeller
+from rulesel_core.translation.language_model.words import MARKERS, spelled
 
-MODELS = Path(__file__).parent / "language_models"
+MODELS = Path(__file__).parent / "models"
 
 
 def read_arpa(text):

@@ -13,15 +13,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from rulesel_core import storage
-from rulesel_core.errors import UsageError
-from rulesel_core.language_model import LanguageModel, estimate, require_kenlm
-from rulesel_core.language_model.binary import converted_to_binary
-from rulesel_core.language_model.queries import UnknownLayout, write_binary_on_load
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.language_model import LanguageModel, estimate, require_kenlm
+from rulesel_core.translation.language_model.binary import converted_to_binary
+from rulesel_core.translation.language_model.queries import UnknownLayout, write_binary_on_load
 
 kenlm = pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
 
-MODELS = Path(__file__).parent / "language_models"
+MODELS = Path(__file__).parent / "models"
 BINARIES = [f"{kind}.binary" for kind in ("probing", "rest", "trie", "array", "quantised", "quantised-array")]
 ARPA = (MODELS / "lmplz.arpa").read_bytes()
 TEXT = [line.split() for line in (MODELS / "text.txt").read_text().splitlines()]

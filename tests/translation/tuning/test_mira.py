@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from rulesel_core.tuning.bleu_kernel import bleu_statistics
-from rulesel_core.tuning.mira import optimise, whitening
-from rulesel_core.tuning.mira_kernel import Mira
-from rulesel_core.tuning.pool import Hypotheses, Pool, Sparse, corpus_bleu, starts_of
-from rulesel_core.tuning.references import References
+from rulesel_core.translation.tuning.bleu_kernel import bleu_statistics
+from rulesel_core.translation.tuning.mira import optimise, whitening
+from rulesel_core.translation.tuning.mira_kernel import Mira
+from rulesel_core.translation.tuning.pool import Hypotheses, Pool, Sparse, corpus_bleu, starts_of
+from rulesel_core.translation.tuning.references import References
 
 DENSE, SPARSE = 3, 6
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from rulesel_core.errors import UsageError
-from rulesel_core.tuning import quality
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.tuning import quality
 
 pytest.importorskip("sacrebleu")
 

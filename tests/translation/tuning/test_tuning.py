@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from pipelines.cli import main
-from rulesel_core.decoder import catalogue
-from rulesel_core.decoder.decoding import Decoder, Prepared
-from rulesel_core.decoder.feature import Feature, Sparse, Values
-from rulesel_core.decoder.system import Search, new_system, read_system
-from rulesel_core.errors import UsageError
-from rulesel_core.tuning.texts import read_held_out
-from rulesel_core.tuning.tuner import Options, Tuner, has_stalled
+from rulesel_core.base.errors import UsageError
+from rulesel_core.translation.decoder.feature import Feature, Sparse, Values
+from rulesel_core.translation.decoding import Decoder, Prepared
+from rulesel_core.translation.features import catalogue
+from rulesel_core.translation.system import Search, new_system, read_system
+from rulesel_core.translation.tuning.texts import read_held_out
+from rulesel_core.translation.tuning.tuner import Options, Tuner, has_stalled
 
 sacrebleu = pytest.importorskip("sacrebleu")
 
@@ -76,7 +76,7 @@ def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
 
 
 def test_a_run_goes_on_to_the_same_weights(system, dev, tmp_path, monkeypatch):
-    monkeypatch.setattr("rulesel_core.tuning.tuner.LEAST_GAIN", -100)  # the sample converges too soon
+    monkeypatch.setattr("rulesel_core.translation.tuning.tuner.LEAST_GAIN", -100)  # the sample converges too soon
     options, folder = Options(n_best=20, iterations=3), f"memory://{tmp_path.name}"
     whole = Tuner(system, dev).run(str(tmp_path), options, BAD_WEIGHTS)
     Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS)

@@ -1,0 +1,1 @@
+"""What every part uses: storage, errors, progress and the machine."""

@@ -1,0 +1,1 @@
+"""A dataset as batches for other trainers."""

@@ -1,0 +1,1 @@
+"""Hierarchical rules (Chiang 2007): their extraction, counts and scores."""

@@ -1,0 +1,1 @@
+"""The further features that a translation system can have."""
