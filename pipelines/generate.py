@@ -1,7 +1,7 @@
 """The dataflow of `rulesel generate`: sections 2 and 3 of Braune et al. (2016), up to the trainer.
 
-Each step is a plain function of `rulesel_core.generation`, or for string-to-tree rules of `rulesel_core.generation.ghkm`. Rules
-are extracted anew for each use, because that is far cheaper than storing their occurrences.
+Each step is a plain function of `rulesel_core.generation`. Rules are extracted anew for each use, because that is far
+cheaper than storing their occurrences.
 """
 
 from collections.abc import Iterator

@@ -13,8 +13,8 @@ from rulesel_core.dataset.manifest import Shard
 from rulesel_core.dataset.parquet.file import write_file
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
-from rulesel_core.generation.hiero.candidates import Candidates
-from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.candidates import HieroCandidates
+from rulesel_core.generation.hiero.negatives import HieroRows
 from rulesel_core.generation.hiero.row_groups import RowGroup, row_groups
 from rulesel_core.rules.sentences import Vocabulary
 
@@ -59,12 +59,14 @@ class SplitWriter:
         self._fields = [field.name for field in example_type(annotations, max_holes)]
         self._names = split_schema(annotations, max_holes).names
 
-    def write(self, dataset: str, path: str, candidates: Candidates, rows: Rows, training: bool) -> Shard | None:
+    def write(
+        self, dataset: str, path: str, candidates: HieroCandidates, rows: HieroRows, training: bool
+    ) -> Shard | None:
         """Nothing is written if there are no rows."""
         groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training)
         return write_rows(dataset, path, (self._batch(candidates, group) for group in groups), self._create)
 
-    def _batch(self, candidates: Candidates, group: RowGroup) -> pa.RecordBatch:
+    def _batch(self, candidates: HieroCandidates, group: RowGroup) -> pa.RecordBatch:
         sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups)
         candidate_values = pa.StructArray.from_arrays([fields[name] for name in _CANDIDATE], _CANDIDATE)
         columns = self._context.example_columns(group, self._strings)

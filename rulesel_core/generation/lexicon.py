@@ -21,7 +21,7 @@ from rulesel_core.rules.grammar import GhkmGrammar, Settings
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.hiero.scoring import WordWeights
 from rulesel_core.rules.sentences import LAYERS, Sentences, Vocabulary, encode, vocabulary_of, with_none
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 
 _MERGE_ROWS = 2_000_000
 _ONE_IN = 8  # pairs whose occurrences are counted, to size the buckets
@@ -53,12 +53,12 @@ class Words:
         self.vocabulary: Vocabulary = {layer: self._arrays[layer] for layer in LAYERS}
 
     @cached_property
-    def spellers(self) -> tuple[Speller, Speller]:
-        return Speller(self.vocabulary["source"]), Speller(self.vocabulary["target"])
+    def formatters(self) -> tuple[SideFormatter, SideFormatter]:
+        return SideFormatter(self.vocabulary["source"]), SideFormatter(self.vocabulary["target"])
 
     @cached_property
-    def label_speller(self) -> Speller:
-        return Speller(self.vocabulary["target_label"])
+    def label_formatter(self) -> SideFormatter:
+        return SideFormatter(self.vocabulary["target_label"])
 
     @cached_property
     def target_counts(self) -> Numbers:

@@ -17,7 +17,7 @@ cdef void unpack_rule(Unpacked* rule, const uint8_t* source, const uint8_t* targ
 
 
 @cython.final
-cdef class Speller:
+cdef class SideFormatter:
     cdef const int32_t[::1] offsets
     cdef const uint8_t[::1] text
     cdef const uint8_t[::1] hole_like
@@ -25,4 +25,4 @@ cdef class Speller:
     cdef int side(self, Buffer* out, const uint8_t* side, bint is_target) except -1 nogil
 
 
-cdef int spell_links(Buffer* out, const Unpacked* rule) except -1 nogil
+cdef int format_links(Buffer* out, const Unpacked* rule) except -1 nogil

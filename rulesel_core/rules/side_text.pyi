@@ -1,4 +1,4 @@
 import pyarrow as pa
 
-class Speller:
+class SideFormatter:
     def __init__(self, words: pa.StringArray) -> None: ...

@@ -32,7 +32,7 @@ cdef void unpack_rule(Unpacked* rule, const uint8_t* source, const uint8_t* targ
 
 
 @cython.final
-cdef class Speller:
+cdef class SideFormatter:
     """Writes the words of one layer of the vocabulary."""
 
     def __init__(self, words):
@@ -61,13 +61,13 @@ cdef class Speller:
         return 0
 
 
-cdef inline int put_word(Speller speller, Buffer* out, uint32_t word) except -1 nogil:
-    cdef size_t size = speller.offsets[word + 1] - speller.offsets[word]
-    commit(out, put_short(reserve(out, size), &speller.text[speller.offsets[word]], size))
+cdef inline int put_word(SideFormatter formatter, Buffer* out, uint32_t word) except -1 nogil:
+    cdef size_t size = formatter.offsets[word + 1] - formatter.offsets[word]
+    commit(out, put_short(reserve(out, size), &formatter.text[formatter.offsets[word]], size))
     return 0
 
 
-cdef int spell_links(Buffer* out, const Unpacked* rule) except -1 nogil:
+cdef int format_links(Buffer* out, const Unpacked* rule) except -1 nogil:
     cdef uint8_t* start = reserve(out, 6 * MAX_SYMBOLS * MAX_SYMBOLS)
     cdef uint8_t* end = start
     cdef int at

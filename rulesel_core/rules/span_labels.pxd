@@ -7,7 +7,7 @@ cdef struct Label:  # `first`, a joint and `second`; a plain label has only `sec
     uint32_t first, joint, second
 
 
-cdef struct Node:
+cdef struct LabelledSpan:
     int start, end
     Label label
 
@@ -20,7 +20,7 @@ cdef class Trees:
 
     # The tree in hand
     cdef int length
-    cdef vector[Node] nodes
+    cdef vector[LabelledSpan] nodes
     cdef vector[uint32_t] lowest  # by span: the lowest plain label
     cdef vector[uint32_t] last  # by span: its last node, from 1
     cdef vector[vector[int]] ends_from, starts_to  # of the plain nodes, nearest first

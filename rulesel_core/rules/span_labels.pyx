@@ -22,7 +22,7 @@ cdef class Trees:
 
     def all_nodes(self):
         """Offsets by sentence, and a row for each node: start, end, first label, joint, second label."""
-        cdef vector[Node] nodes
+        cdef vector[LabelledSpan] nodes
         cdef Py_ssize_t sentence
         offsets = np.zeros(self.lengths.shape[0] + 1, np.int32)
         cdef int32_t[::1] offset = offsets
@@ -31,7 +31,7 @@ cdef class Trees:
                 self.load(sentence)
                 nodes.insert(nodes.end(), self.nodes.begin(), self.nodes.end())
                 offset[sentence + 1] = nodes.size()
-        rows = (<char*>nodes.data())[:nodes.size() * sizeof(Node)] if nodes.size() else b""
+        rows = (<char*>nodes.data())[:nodes.size() * sizeof(LabelledSpan)] if nodes.size() else b""
         return offsets, np.frombuffer(rows, np.int32).reshape(-1, 5)
 
     cdef int load(self, Py_ssize_t sentence) except -1 nogil:
@@ -53,7 +53,7 @@ cdef class Trees:
 
     cdef int add(self, int start, int end, uint32_t first, uint32_t joint, uint32_t second) except -1 nogil:
         if joint == PLAIN or (first and second):  # a word without a node of its own is part of no composite
-            self.nodes.push_back(Node(start, end, Label(first, joint, second)))
+            self.nodes.push_back(LabelledSpan(start, end, Label(first, joint, second)))
             self.last[start * (self.length + 1) + end] = self.nodes.size()
         return 0
 

@@ -18,7 +18,7 @@ cdef enum:
     MOST_HOLES = 32  # a span has no room for more
 
 
-cdef struct Search:
+cdef struct SideSearch:
     const int32_t* symbols
     int symbol_count
     const int32_t* words  # of one sentence
@@ -121,7 +121,7 @@ cdef class SentenceIndex:
                     rarest = &dereference(entry).second
         return rarest
 
-    cdef int advance(self, Search* s, int symbol, int position, int hole, vector[int32_t]* places) except -1 nogil:
+    cdef int advance(self, SideSearch* s, int symbol, int position, int hole, vector[int32_t]* places) except -1 nogil:
         """Add a place for each match of the symbols from `symbol` on."""
         cdef int end
         while symbol < s.symbol_count and s.symbols[symbol] != HOLE:
@@ -140,7 +140,7 @@ cdef class SentenceIndex:
             self.advance(s, symbol + 1, end, hole + 1, places)
         return 0
 
-    cdef bint fits(self, const Search* s, int position) noexcept nogil:
+    cdef bint fits(self, const SideSearch* s, int position) noexcept nogil:
         """Whether the side matches from here at all. Words after a hole go as far left as they can, which never hurts."""
         cdef int symbol = 0, run
         while symbol < s.symbol_count:
@@ -162,7 +162,7 @@ cdef class SentenceIndex:
 
     cdef bint search(self, int32_t side, const vector[int32_t]& symbols, vector[int32_t]* places) except -1 nogil:
         cdef const vector[int32_t]* sentences = self.sentences_to_search(symbols)
-        cdef Search s
+        cdef SideSearch s
         cdef size_t i
         cdef int sentence, start, length
         if sentences == NULL:

@@ -11,6 +11,8 @@ import sys
 import pytest
 import yaml
 
+from tests.helpers import CHECKOUT
+
 DEPLOY = CHECKOUT / "deploy"
 
 

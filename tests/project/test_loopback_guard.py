@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.helpers import loopback_guard
+from tests.helpers import CHECKOUT, loopback_guard
 from tests.helpers.guard import loopback_only
 
 OUTSIDE = "192.0.2.1"  # reserved for documentation

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from rulesel_core.dataset.schema import SPLITS, later_holes, rows_schema
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.features.context import ContextColumns, masked
-from rulesel_core.generation.ghkm.negatives import Candidates, Rows
+from rulesel_core.generation.ghkm.negatives import GhkmCandidates, GhkmRows
 from rulesel_core.generation.ghkm.occurrences import occurrences
 from rulesel_core.generation.ghkm.shuffling import (
     offsets_of,
@@ -80,13 +80,13 @@ def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[Spl
     rules = received(bucket, "candidates")
     if rules is None:
         return
-    candidates = Candidates(rules, job.settings.grammar.labelled)
+    candidates = GhkmCandidates(rules, job.settings.grammar.labelled)
     writer = _Writer(job, lexicon, candidates)
     for split in SPLITS:
         hits = received(bucket, split)
         if hits is None:
             continue
-        rows = Rows(candidates, hits, training=split == "train")
+        rows = GhkmRows(candidates, hits, training=split == "train")
         sizes = rows.sizes + candidates.sizes[rows.sets]
         shard = write_row_groups(
             job.out,
@@ -98,13 +98,13 @@ def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[Spl
 
 
 class _Writer:
-    def __init__(self, job: Job, lexicon: Lexicon, candidates: Candidates) -> None:
+    def __init__(self, job: Job, lexicon: Lexicon, candidates: GhkmCandidates) -> None:
         self._candidates = candidates
         self._context = ContextColumns(job.annotations, job.settings.grammar.max_holes)
         self._strings = self._context.strings(lexicon.words.vocabulary)
         self._schema = rows_schema(job.annotations, job.settings.grammar)
 
-    def batch(self, hits: pa.RecordBatch, rows: Rows, run: slice) -> pa.RecordBatch:
+    def batch(self, hits: pa.RecordBatch, rows: GhkmRows, run: slice) -> pa.RecordBatch:
         candidates, sets = self._candidates, rows.sets[run]
         chosen = ranges(rows.first_examples[run], rows.sizes[run])
         own = hits.select(["sentence", "place", "later_holes", "context"]).take(rows.hits[chosen])

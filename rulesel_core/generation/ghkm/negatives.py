@@ -19,7 +19,7 @@ from rulesel_core.generation.ghkm.shuffling import (
 from rulesel_core.rules.ghkm.extraction import joined
 
 
-class Candidates:
+class GhkmCandidates:
     """The candidate sets of one bucket, from the rules that `score_rules` sent."""
 
     def __init__(self, rules: pa.RecordBatch, labelled: bool) -> None:
@@ -36,13 +36,13 @@ class Candidates:
         self.values = candidates_of(pa.record_batch(columns), offsets_of(self.sizes))
 
 
-class Rows:
+class GhkmRows:
     """The rows of one split. Their order is pseudo-random, so that any row group is a fair sample.
 
     For each row: `sets`, `first_examples` and `sizes`. For each example: one of its `hits`, `correct` and `elsewhere`.
     """
 
-    def __init__(self, candidates: Candidates, hits: pa.RecordBatch, training: bool) -> None:
+    def __init__(self, candidates: GhkmCandidates, hits: pa.RecordBatch, training: bool) -> None:
         rule = pc.index_in(hits["rule"], candidates.keys).fill_null(-1).to_numpy()
         found = np.flatnonzero(rule >= 0)  # the others are the Bloom filter's false alarms
         sets = candidates.set_of_rule[rule[found]]
@@ -81,7 +81,7 @@ class Rows:
             "most_frequent_correct": int(np.count_nonzero((sizes > 1) & (rank[first] == 0))),
         }
 
-    def _cut_rows(self, candidates: Candidates, group: np.ndarray) -> None:
+    def _cut_rows(self, candidates: GhkmCandidates, group: np.ndarray) -> None:
         sizes = np.diff(np.flatnonzero(run_starts(group)), append=len(group))
         within = ranges(np.zeros_like(sizes), sizes)
         starts = np.flatnonzero(within % EXAMPLES_PER_ROW == 0)

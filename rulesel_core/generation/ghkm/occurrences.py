@@ -23,10 +23,10 @@ from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon, Words
 from rulesel_core.generation.rule_filters import RuleFilter
 from rulesel_core.generation.shards import Shard
-from rulesel_core.rules.ghkm.extraction import RULE, Extractor
+from rulesel_core.rules.ghkm.extraction import RULE, GhkmExtractor
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sentences import Sentences, encode, vocabulary_of
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 
 _MOST_BATCH_BYTES = 48 << 20
 _CACHED_BATCH_BYTES = 1 << 20  # stays in the processor's cache
@@ -37,7 +37,7 @@ def batch_bytes(job: Job) -> int:
     return max(1, min(job.budget.buffer_bytes // 8, _MOST_BATCH_BYTES))
 
 
-def extractor_of(job: Job, sentences: Sentences, words: Words, weighted: bool = False) -> Extractor:
+def extractor_of(job: Job, sentences: Sentences, words: Words, weighted: bool = False) -> GhkmExtractor:
     """Only training pairs can be `weighted`: the lexicon knows no other links."""
     weights = None
     if weighted:
@@ -46,8 +46,8 @@ def extractor_of(job: Job, sentences: Sentences, words: Words, weighted: bool = 
             _word_factors(words, "source", sentences.target, targets, sentences.source[sources]),
             _word_factors(words, "target", sentences.source, sources, sentences.target[targets]),
         )
-    spellers = (*words.spellers, words.label_speller)
-    return Extractor(sentences, job.settings, spellers, weights, job.budget.fingerprint_mask)
+    formatters = (*words.formatters, words.label_formatter)
+    return GhkmExtractor(sentences, job.settings, formatters, weights, job.budget.fingerprint_mask)
 
 
 def occurrences(
@@ -64,8 +64,8 @@ def every_occurrence(pairs: pa.Table, settings: Settings) -> Iterator[pa.RecordB
     """What Moses' `extract-ghkm` finds in pairs of `PAIR_SCHEMA`: no lexicon, no weights and no filter."""
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
-    spellers = [Speller(vocabulary[layer]) for layer in ("source", "target", "target_label")]
-    return Extractor(sentences, settings, spellers).batches(RuleFilter().words, RULE, _CACHED_BATCH_BYTES)
+    formatters = [SideFormatter(vocabulary[layer]) for layer in ("source", "target", "target_label")]
+    return GhkmExtractor(sentences, settings, formatters).batches(RuleFilter().words, RULE, _CACHED_BATCH_BYTES)
 
 
 def _word_factors(

@@ -4,7 +4,7 @@ from libcpp.vector cimport vector
 
 from rulesel_core.kernels.buffers cimport Strings
 from rulesel_core.kernels.key_table cimport KeyTable
-from rulesel_core.rules.side_text cimport Speller
+from rulesel_core.rules.side_text cimport SideFormatter
 
 
 cdef struct Group:  # one part of one source side
@@ -14,12 +14,12 @@ cdef struct Group:  # one part of one source side
     int32_t source_pairs, holes
 
 
-cdef struct Choice:
+cdef struct CandidateIndex:
     uint32_t group, candidate
 
 
 cdef struct Candidate:
-    uint32_t first_text, terminals  # its target side in `Candidates.text_ids`; its aligned terminals follow
+    uint32_t first_text, terminals  # its target side in `HieroCandidates.text_ids`; its aligned terminals follow
     int32_t pairs
     float probability
     uint8_t most_frequent
@@ -27,9 +27,9 @@ cdef struct Candidate:
 
 
 @cython.final
-cdef class Candidates:
+cdef class HieroCandidates:
     cdef list blocks
-    cdef Speller source_speller, target_speller
+    cdef SideFormatter source_formatter, target_formatter
     cdef KeyTable choices  # by source, part, target and order
     cdef vector[Group] groups
     cdef vector[Candidate] candidates

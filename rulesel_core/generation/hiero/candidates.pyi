@@ -4,11 +4,11 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 
-class Candidates:
+class HieroCandidates:
     def __init__(
-        self, blocks: Iterable[bytes | memoryview], source_speller: Speller, target_speller: Speller
+        self, blocks: Iterable[bytes | memoryview], source_formatter: SideFormatter, target_formatter: SideFormatter
     ) -> None: ...
     def columns(
         self, groups: npt.NDArray[np.int32]

@@ -16,11 +16,11 @@ _ALIGNED_HOLES = pa.array([f"X{hole + 1} X{rank + 1}" for hole in range(MAX_HOLE
 
 
 @cython.final
-cdef class Candidates:
-    def __init__(self, blocks, Speller source_speller, Speller target_speller):
+cdef class HieroCandidates:
+    def __init__(self, blocks, SideFormatter source_formatter, SideFormatter target_formatter):
         cdef const uint8_t[::1] block
-        self.source_speller, self.target_speller, self.spelled = source_speller, target_speller, Strings()
-        open_table(&self.choices, sizeof(Choice))
+        self.source_formatter, self.target_formatter, self.spelled = source_formatter, target_formatter, Strings()
+        open_table(&self.choices, sizeof(CandidateIndex))
         self.blocks = list(blocks)
         for block in self.blocks:
             with nogil:
@@ -52,7 +52,8 @@ cdef class Candidates:
                 hashed = hash_bytes(key, size)
                 prefetch_slot(&self.choices, hashed)
                 self.add_candidate(&at, group.source)
-                (<Choice*>insert(&self.choices, hashed, key, size))[0] = Choice(self.groups.size(), index)
+                (<CandidateIndex*>insert(&self.choices, hashed, key, size))[0] = CandidateIndex(
+                    self.groups.size(), index)
             self.groups.push_back(group)
         return 0
 
@@ -70,14 +71,14 @@ cdef class Candidates:
         memcpy(&candidate.probability, at[0] + 1, 4)
         at[0] += 5
         candidate.first_text, candidate.terminals, candidate.ranks = self.spelled.offsets.size() - 1, 0, 0
-        self.target_speller.side(&self.spelled.text, target, True)
+        self.target_formatter.side(&self.spelled.text, target, True)
         self.spelled.end_string()
         for position in range(rule.source_length):
             bits = rule.links[position] if rule.source[position] else 0
             while bits:
-                self.source_speller.word(&self.spelled.text, rule.source[position])
+                self.source_formatter.word(&self.spelled.text, rule.source[position])
                 append(&self.spelled.text, <char*>b" ", 1)
-                self.target_speller.word(&self.spelled.text, rule.target[lowest_bit(bits)])
+                self.target_formatter.word(&self.spelled.text, rule.target[lowest_bit(bits)])
                 self.spelled.end_string()
                 candidate.terminals += 1
                 bits &= bits - 1
@@ -113,7 +114,7 @@ cdef class Candidates:
                 group = &self.groups[groups[min(row + 2, groups.shape[0] - 1)]]
                 prefetch(&self.text_ids[self.candidates[group.first_candidate].first_text])
                 group = &self.groups[groups[row]]
-                self.source_speller.side(&sources.text, group.source, False)
+                self.source_formatter.side(&sources.text, group.source, False)
                 sources.end_string()
                 for index in range(group.candidates):
                     candidate = &self.candidates[group.first_candidate + index]

@@ -9,8 +9,8 @@ from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.writer import SplitWriter, shard_path
 from rulesel_core.features.context import ContextColumns
 from rulesel_core.generation.backlog import create_in_turn
-from rulesel_core.generation.hiero.candidates import Candidates
-from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.candidates import HieroCandidates
+from rulesel_core.generation.hiero.negatives import HieroRows
 from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.hiero.sending import ExampleSender
 from rulesel_core.generation.job import Job
@@ -45,11 +45,11 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
 
 
 def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[SplitPart]:
-    candidates = Candidates(bucket.blocks("candidates"), *lexicon.words.spellers)
+    candidates = HieroCandidates(bucket.blocks("candidates"), *lexicon.words.formatters)
     create = functools.partial(create_in_turn, job)
     writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary, create)
     for split in SPLITS:
-        rows = Rows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
+        rows = HieroRows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
         path = shard_path(split, bucket.number, bucket.among, job.label)
         shard = writer.write(job.out, path, candidates, rows, training=split == "train")
         if shard is not None:

@@ -2,43 +2,42 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
-from rulesel_core.generation.hiero.candidates cimport Candidates, Group
+from rulesel_core.generation.hiero.candidates cimport HieroCandidates, Group
 from rulesel_core.generation.hiero.occurrences cimport Cursor
 from rulesel_core.kernels.buffers cimport Buffer
 
 cdef enum:
-    LOOK_AHEAD = 8  # so many empty sightings follow the last
+    LOOK_AHEAD = 8  # so many empty records follow the last
 
 
-cdef struct Sighting:
+cdef struct SentenceRecord:
     const uint8_t* rest
     int32_t sentence
     uint32_t group, examples
-    uint32_t candidate  # with several targets: where their number and their candidates stand in `Rows.choices`
+    uint32_t candidate  # with several targets: where their number and their candidates stand in `HieroRows.choices`
 
 
-cdef struct Row:
+cdef struct RowExtent:
     uint64_t rank
     const Group* group
-    uint32_t first, skipped, examples  # its first sighting, and those examples of it that the row before has
+    uint32_t first, skipped, examples  # its first record, and those examples of it that the row before has
 
 
-cdef struct Lookup:
+cdef struct RuleKey:
     uint64_t hashed
     size_t start, size
 
 
 @cython.final
-cdef class Rows:
-    cdef Candidates candidates
-    cdef list blocks
-    cdef Buffer records, keys
-    cdef vector[Sighting] sightings
+cdef class HieroRows:
+    cdef HieroCandidates candidates
+    cdef Buffer received, keys
+    cdef vector[SentenceRecord] records
     cdef vector[int32_t] choices  # -1 for a rule that is not in the table
-    cdef vector[Row] rows
+    cdef vector[RowExtent] rows
     cdef readonly uint64_t examples, ambiguous, cost0, cost1, most_frequent_correct  # counted by `row_groups`
 
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil
-    cdef int keep(self, Sighting sighting, const Lookup* lookups, size_t targets) except -1 nogil
-    cdef bint pass_place(self, Cursor* cursor, const Sighting* sighting) noexcept nogil
+    cdef int keep(self, SentenceRecord record, const RuleKey* lookups, size_t targets) except -1 nogil
+    cdef bint pass_place(self, Cursor* cursor, const SentenceRecord* record) noexcept nogil
     cdef int cut_rows(self, size_t examples_per_row) except -1 nogil

@@ -1,13 +1,13 @@
 from collections.abc import Iterable
 
-from rulesel_core.generation.hiero.candidates import Candidates
+from rulesel_core.generation.hiero.candidates import HieroCandidates
 
-class Rows:
+class HieroRows:
     examples: int
     ambiguous: int
     cost0: int
     cost1: int
     most_frequent_correct: int
     def __init__(
-        self, candidates: Candidates, blocks: Iterable[bytes | memoryview], total_bytes: int, examples_per_row: int
+        self, candidates: HieroCandidates, blocks: Iterable[bytes | memoryview], total_bytes: int, examples_per_row: int
     ) -> None: ...

@@ -4,7 +4,7 @@ cimport cython
 from libc.string cimport memcmp
 from libcpp.algorithm cimport sort
 
-from rulesel_core.generation.hiero.candidates cimport Choice
+from rulesel_core.generation.hiero.candidates cimport CandidateIndex
 from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, SEVERAL_TARGETS, first_place, place_at, place_size, take_rest,
 )
@@ -18,39 +18,33 @@ cdef enum:
 
 
 @cython.final
-cdef class Rows:
+cdef class HieroRows:
     """The rows of one split. Their order is pseudo-random, so that any row group is a fair sample."""
 
-    def __init__(self, Candidates candidates, blocks, size_t total_bytes, size_t examples_per_row):
+    def __init__(self, HieroCandidates candidates, blocks, size_t total_bytes, size_t examples_per_row):
         cdef const uint8_t[::1] block
         cdef const uint8_t* start
-        self.candidates, self.blocks = candidates, []
-        self.sightings.reserve(total_bytes // 48)
-        reserve(&self.records, total_bytes)  # one piece, because that can lie on huge pages
-        for given in blocks:
-            block = given
-            if self.records.size + block.shape[0] > total_bytes:
+        self.candidates = candidates
+        self.records.reserve(total_bytes // 48)
+        reserve(&self.received, total_bytes)  # one piece, because that can lie on huge pages
+        for block in blocks:
+            if self.received.size + block.shape[0] > total_bytes:
                 raise ValueError("the blocks have more than total_bytes")
-            if not isinstance(given, bytes):  # a view of such a piece already
-                start = &block[0]
-                self.blocks.append(given)
-            else:
-                start = self.records.data + self.records.size
-                with nogil:
-                    commit(&self.records, put_bytes(<uint8_t*>start, &block[0], block.shape[0]))
+            start = self.received.data + self.received.size
             with nogil:
+                commit(&self.received, put_bytes(<uint8_t*>start, &block[0], block.shape[0]))
                 self.add(start, start + block.shape[0] - PADDING)
         with nogil:
             self.cut_rows(examples_per_row)
 
     def __dealloc__(self):
-        release(&self.records)
+        release(&self.received)
         release(&self.keys)
 
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil:
         cdef const KeyTable* table = &self.candidates.choices
-        cdef vector[Lookup] lookups
-        cdef Sighting batch[BATCH]
+        cdef vector[RuleKey] lookups
+        cdef SentenceRecord batch[BATCH]
         cdef size_t ends[BATCH + 1]
         cdef const uint8_t* source
         cdef uint8_t* key
@@ -66,7 +60,7 @@ cdef class Rows:
                 source_size = at - source
                 while at[0]:
                     key, size = reserve(&self.keys, RECORD_BYTES), field_size(at) + 1
-                    lookups.push_back(Lookup(0, self.keys.size, source_size + size))
+                    lookups.push_back(RuleKey(0, self.keys.size, source_size + size))
                     commit(&self.keys, put_short(put_short(key, source, source_size), at, size))
                     at += size
                 at += 1
@@ -84,42 +78,42 @@ cdef class Rows:
                 self.keep(batch[index], &lookups[ends[index]], ends[index + 1] - ends[index])
         return 0
 
-    cdef int keep(self, Sighting sighting, const Lookup* lookups, size_t targets) except -1 nogil:
+    cdef int keep(self, SentenceRecord record, const RuleKey* lookups, size_t targets) except -1 nogil:
         """Keep the places where a rule really is in the table."""
-        cdef const Choice* choice
+        cdef const CandidateIndex* choice
         cdef size_t index, found = 0
         if targets > 1:
-            sighting.candidate = self.choices.size()
+            record.candidate = self.choices.size()
             self.choices.push_back(targets)
         for index in range(targets):
-            choice = <Choice*>find(&self.candidates.choices, lookups[index].hashed,
+            choice = <CandidateIndex*>find(&self.candidates.choices, lookups[index].hashed,
                                    self.keys.data + lookups[index].start, lookups[index].size)
             if choice != NULL:
-                sighting.group = choice.group
+                record.group = choice.group
                 found += 1
             if targets > 1:
                 self.choices.push_back(-1 if choice == NULL else <int32_t>choice.candidate)
             elif found:
-                sighting.candidate = choice.candidate
+                record.candidate = choice.candidate
         if found == 0:
             return 0
         cdef Cursor cursor
         if found < targets:
-            cursor, found = first_place(sighting.rest), 0
-            for index in range(sighting.examples):
-                found += self.pass_place(&cursor, &sighting)
-            sighting.examples = found
-        self.sightings.push_back(sighting)
+            cursor, found = first_place(record.rest), 0
+            for index in range(record.examples):
+                found += self.pass_place(&cursor, &record)
+            record.examples = found
+        self.records.push_back(record)
         return 0
 
-    cdef bint pass_place(self, Cursor* cursor, const Sighting* sighting) noexcept nogil:
+    cdef bint pass_place(self, Cursor* cursor, const SentenceRecord* record) noexcept nogil:
         """Go on to the next place. Returns whether this one is an example."""
         cdef uint32_t target = cursor.layout & SEVERAL_TARGETS != 0
         cdef bint is_example = not target
         cursor.at += place_size(cursor.holes)
         while target & 1:
             target = take_id(&cursor.at)
-            is_example |= self.choices[sighting.candidate + 1 + (target >> 1)] >= 0
+            is_example |= self.choices[record.candidate + 1 + (target >> 1)] >= 0
         if cursor.layout & HAS_CONTEXT:
             take_field(&cursor.at)
         return is_example
@@ -127,27 +121,27 @@ cdef class Rows:
     cdef int cut_rows(self, size_t examples_per_row) except -1 nogil:
         cdef size_t groups = self.candidates.groups.size(), index, group, before, taken
         cdef vector[uint32_t] ends = vector[uint32_t](groups + 1)
-        cdef vector[Sighting] arrived
-        cdef Row row
-        arrived.swap(self.sightings)
-        self.sightings.resize(arrived.size() + LOOK_AHEAD)
-        cdef Sighting* sightings = self.sightings.data()
+        cdef vector[SentenceRecord] arrived
+        cdef RowExtent row
+        arrived.swap(self.records)
+        self.records.resize(arrived.size() + LOOK_AHEAD)
+        cdef SentenceRecord* records = self.records.data()
         for index in range(arrived.size()):
             ends[arrived[index].group + 1] += 1
         for group in range(groups):
             ends[group + 1] += ends[group]
         for index in range(arrived.size()):
-            prefetch(sightings + ends[arrived[min(index + 2 * LOOK_AHEAD, arrived.size() - 1)].group])
-            sightings[ends[arrived[index].group]] = arrived[index]
+            prefetch(records + ends[arrived[min(index + 2 * LOOK_AHEAD, arrived.size() - 1)].group])
+            records[ends[arrived[index].group]] = arrived[index]
             ends[arrived[index].group] += 1
         index = 0
         for group in range(groups):
             row.group, before, taken = &self.candidates.groups[group], 0, 0
-            order_sightings(sightings + index, sightings + ends[group])
+            order_records(records + index, records + ends[group])
             while index < ends[group]:
                 row.rank, row.first, row.skipped, row.examples = mix(row.group.hashed + before), index, taken, 0
-                while index < ends[group] and row.examples + sightings[index].examples - taken <= examples_per_row:
-                    row.examples += sightings[index].examples - taken
+                while index < ends[group] and row.examples + records[index].examples - taken <= examples_per_row:
+                    row.examples += records[index].examples - taken
                     index, taken = index + 1, 0
                 if index < ends[group]:
                     taken += examples_per_row - row.examples
@@ -158,29 +152,29 @@ cdef class Rows:
         return 0
 
 
-cdef void order_sightings(Sighting* first, Sighting* end) noexcept nogil:
-    """Their sentences nearly always arrive in order. Only matches have several sightings in a sentence."""
-    cdef Sighting* same = first
-    cdef Sighting* at
+cdef void order_records(SentenceRecord* first, SentenceRecord* end) noexcept nogil:
+    """Their sentences nearly always arrive in order. Only matches have several records in a sentence."""
+    cdef SentenceRecord* same = first
+    cdef SentenceRecord* at
     while same < end:
         at = same + 1
         while at < end and at.sentence == same.sentence:
             at += 1
         if at < end and at.sentence < same.sentence:
-            sort(first, end, sighting_precedes)
+            sort(first, end, record_precedes)
             return
         if at > same + 1:
-            sort(same, at, sighting_precedes)
+            sort(same, at, record_precedes)
         same = at
 
 
-cdef inline bint sighting_precedes(const Sighting& one, const Sighting& other) noexcept nogil:
+cdef inline bint record_precedes(const SentenceRecord& one, const SentenceRecord& other) noexcept nogil:
     if one.sentence != other.sentence:
         return one.sentence < other.sentence
     return place_at(first_place(one.rest)) < place_at(first_place(other.rest))
 
 
-cdef bint row_precedes(const Row& one, const Row& other) noexcept nogil:
+cdef bint row_precedes(const RowExtent& one, const RowExtent& other) noexcept nogil:
     if one.rank != other.rank:
         return one.rank < other.rank
     cdef size_t size = min(field_size(one.group.source), field_size(other.group.source))

@@ -1,4 +1,4 @@
-# A record of the examples' shuffle is a sighting: the places where one sentence gave a source side.
+# A record of the examples' shuffle has the places where one sentence gave a source side.
 #
 #   source, part
 #   targets        each with its order, then a 0. Some may not be in the table.
@@ -91,7 +91,7 @@ cdef inline uint8_t* put_context(uint8_t* out, ContextReader context, const Span
     return end
 
 
-cdef struct Cursor:  # of the rest of a sighting
+cdef struct Cursor:  # of the rest of a record
     uint32_t layout
     int holes
     const uint8_t* window

@@ -5,7 +5,7 @@ import numpy as np
 import numpy.typing as npt
 
 from rulesel_core.features.context import ContextColumns
-from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.negatives import HieroRows
 
 _Numbers = npt.NDArray[np.int32]
 
@@ -19,4 +19,4 @@ class RowGroup(NamedTuple):
     correct: tuple[_Numbers, _Numbers]
     elsewhere: tuple[_Numbers, _Numbers]
 
-def row_groups(split: Rows, size: int, context: ContextColumns, training: bool) -> Iterator[RowGroup]: ...
+def row_groups(split: HieroRows, size: int, context: ContextColumns, training: bool) -> Iterator[RowGroup]: ...

@@ -1,4 +1,4 @@
-"""Unpacks the sightings of `Rows` into the columns of their examples, one row group at a time."""
+"""Unpacks the records of `HieroRows` into the columns of their examples, one row group at a time."""
 
 cimport cython
 from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
@@ -6,7 +6,7 @@ from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
 from rulesel_core.features.context_reader cimport WORD, Probe, Span
-from rulesel_core.generation.hiero.negatives cimport LOOK_AHEAD, Row, Rows, Sighting
+from rulesel_core.generation.hiero.negatives cimport LOOK_AHEAD, RowExtent, HieroRows, SentenceRecord
 from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, SEVERAL_TARGETS, WORD_BYTES, Cursor, first_place, place_at, place_size, unpack_place,
 )
@@ -31,7 +31,7 @@ cdef struct Columns:  # of the row group in hand; `ids`, `starts` and `widths` h
     int32_t* elsewhere_ends
 
 
-def row_groups(Rows split, size_t size, context, bint training):
+def row_groups(HieroRows split, size_t size, context, bint training):
     """Yields `RowGroup`s of about `size` examples and candidates. `ids[p]` are those of the context's probe `p`."""
     cdef Unpacker unpacker = Unpacker(split, context, training)
     cdef size_t first = 0, end = 0, examples, candidates
@@ -46,14 +46,14 @@ def row_groups(Rows split, size_t size, context, bint training):
 
 @cython.final
 cdef class Unpacker:
-    cdef Rows split
+    cdef HieroRows split
     cdef int max_holes, margin
     cdef bint training
     cdef vector[Probe] word_probes  # with `reading` as the number of the column
     cdef vector[int] other_columns
     cdef vector[int32_t] in_sentence, correct, elsewhere
 
-    def __init__(self, Rows split, context, bint training):
+    def __init__(self, HieroRows split, context, bint training):
         self.split, self.max_holes, self.margin, self.training = split, context.max_holes, context.margin, training
         for column, (reading, hole, from_last, offset) in enumerate(context.codes):
             if reading == WORD:
@@ -76,7 +76,7 @@ cdef class Unpacker:
         with nogil:
             for index in range(first, end):
                 if index + 2 * LOOK_AHEAD < end:
-                    prefetch(&self.split.sightings[self.split.rows[index + 2 * LOOK_AHEAD].first])
+                    prefetch(&self.split.records[self.split.rows[index + 2 * LOOK_AHEAD].first])
                     prefetch(self.split.rows[index + 2 * LOOK_AHEAD].group)
                 if index + 2 < end:
                     self.fetch_start(&self.split.rows[index + 2])
@@ -86,23 +86,23 @@ cdef class Unpacker:
         return RowGroup(groups, offsets, sentences, places[0], places[1], ids,
                         (list_ends[0], copied(self.correct)), (list_ends[1], copied(self.elsewhere)))
 
-    cdef inline void fetch_start(self, const Row* row) noexcept nogil:
+    cdef inline void fetch_start(self, const RowExtent* row) noexcept nogil:
         cdef size_t index
         for index in range(row.first, row.first + min(row.examples, <uint32_t>LOOK_AHEAD)):
-            fetch_rest(&self.split.sightings[index])
+            fetch_rest(&self.split.records[index])
 
-    cdef int fill_row(self, Columns* columns, const Row* row) except -1 nogil:
+    cdef int fill_row(self, Columns* columns, const RowExtent* row) except -1 nogil:
         cdef size_t first = columns.filled, end = first + row.examples, first_correct = self.correct.size(), at
-        cdef const Sighting* sighting = &self.split.sightings[row.first]
+        cdef const SentenceRecord* record = &self.split.records[row.first]
         cdef size_t skipped = row.skipped, probes = 0
         cdef int holes = row.group.holes
         while probes < self.word_probes.size() and self.word_probes[probes].hole <= holes:
             probes += 1
         while columns.filled < end:
-            fetch_rest(sighting + LOOK_AHEAD)
-            self.fill_examples(columns, sighting, skipped, min(sighting.examples - skipped, end - columns.filled),
+            fetch_rest(record + LOOK_AHEAD)
+            self.fill_examples(columns, record, skipped, min(record.examples - skipped, end - columns.filled),
                                holes, probes)
-            sighting, skipped = sighting + 1, 0
+            record, skipped = record + 1, 0
         self.split.examples += row.examples
         self.split.cost0 += self.correct.size() - first_correct
         self.split.cost1 += <uint64_t>row.group.candidates * row.examples - (self.correct.size() - first_correct)
@@ -112,18 +112,18 @@ cdef class Unpacker:
                 self.split.most_frequent_correct += self.correct[at] == 0
         return 0
 
-    cdef inline int fill_examples(self, Columns* columns, const Sighting* sighting, size_t skipped, size_t count,
+    cdef inline int fill_examples(self, Columns* columns, const SentenceRecord* record, size_t skipped, size_t count,
                                   int holes, size_t probes) except -1 nogil:
-        cdef Cursor cursor = first_place(sighting.rest)
+        cdef Cursor cursor = first_place(record.rest)
         cdef int word_bytes = (cursor.layout & WORD_BYTES) + 1, hole
         cdef uint64_t word_mask = first_bytes(word_bytes)
         cdef Span spans[MAX_HOLES + 1]
         unpack_place(place_at(cursor), holes, spans)
         cdef const uint8_t* words = cursor.window + (self.margin - spans[0].start) * word_bytes
         while skipped:
-            skipped -= self.split.pass_place(&cursor, sighting)
+            skipped -= self.split.pass_place(&cursor, record)
         if cursor.layout & SEVERAL_TARGETS:
-            self.gather_sentence(sighting)
+            self.gather_sentence(record)
         cdef size_t example = columns.filled, size = columns.size, index
         cdef const uint8_t* context
         cdef const Probe* probe
@@ -132,12 +132,12 @@ cdef class Unpacker:
             unpack_place(place_at(cursor), holes, spans)
             cursor.at += place_size(holes)
             if not cursor.layout & SEVERAL_TARGETS:
-                self.correct.push_back(sighting.candidate)
-            elif not self.label(&cursor, sighting):
+                self.correct.push_back(record.candidate)
+            elif not self.label(&cursor, record):
                 if cursor.layout & HAS_CONTEXT:
                     take_field(&cursor.at)
                 continue
-            columns.sentences[example] = sighting.sentence
+            columns.sentences[example] = record.sentence
             columns.correct_ends[example], columns.elsewhere_ends[example] = self.correct.size(), self.elsewhere.size()
             for hole in range(holes + 1):
                 columns.starts[hole * size + example] = spans[hole].start
@@ -154,9 +154,9 @@ cdef class Unpacker:
             example += 1
         return 0
 
-    cdef int gather_sentence(self, const Sighting* sighting) except -1 nogil:
+    cdef int gather_sentence(self, const SentenceRecord* record) except -1 nogil:
         """Collect the candidates that a training sentence gave at any place."""
-        cdef const int32_t* choices = &self.split.choices[sighting.candidate]
+        cdef const int32_t* choices = &self.split.choices[record.candidate]
         cdef int index
         self.in_sentence.clear()
         for index in range(1, choices[0] + 1 if self.training else 0):
@@ -165,14 +165,14 @@ cdef class Unpacker:
         sort(self.in_sentence.begin(), self.in_sentence.end())
         return 0
 
-    cdef int label(self, Cursor* cursor, const Sighting* sighting) except -1 nogil:
+    cdef int label(self, Cursor* cursor, const SentenceRecord* record) except -1 nogil:
         """Append one place's `correct` and `elsewhere`. Returns whether it is an example."""
         cdef size_t at = self.correct.size(), index
         cdef uint32_t target = 1
         while target & 1:
             target = take_id(&cursor.at)
-            if self.split.choices[sighting.candidate + 1 + (target >> 1)] >= 0:
-                self.correct.push_back(self.split.choices[sighting.candidate + 1 + (target >> 1)])
+            if self.split.choices[record.candidate + 1 + (target >> 1)] >= 0:
+                self.correct.push_back(self.split.choices[record.candidate + 1 + (target >> 1)])
         if at == self.correct.size():
             return False
         if at + 1 < self.correct.size():
@@ -185,9 +185,9 @@ cdef class Unpacker:
         return True
 
 
-cdef inline void fetch_rest(const Sighting* sighting) noexcept nogil:
-    prefetch(sighting.rest)
-    prefetch(sighting.rest + 48)
+cdef inline void fetch_rest(const SentenceRecord* record) noexcept nogil:
+    prefetch(record.rest)
+    prefetch(record.rest + 48)
 
 
 cdef object copied(vector[int32_t]& numbers):

@@ -84,7 +84,7 @@ def sum_rules(job: Job, bucket: Bucket) -> Iterator[Blocks | Count]:
 
 def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Count]) -> Iterator[Blocks | TablePart]:
     words, settings = lexicon.words, job.settings
-    table = RuleTable(*words.spellers)
+    table = RuleTable(*words.formatters)
     for block in bucket.blocks("source_counts"):
         table.add_sources(block)
     for block in bucket.blocks("rules"):

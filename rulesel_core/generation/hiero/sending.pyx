@@ -1,4 +1,4 @@
-"""Extracts again, and sends the occurrences of table rules to the buckets of their source sides (`sightings.pxd`)."""
+"""Extracts again, and sends the occurrences of table rules to the buckets of their source sides (`occurrences.pxd`)."""
 
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
@@ -53,7 +53,7 @@ cdef class ExampleSender:
     # The sentence in hand
     cdef SideNumbers sources, rules
     cdef vector[uint32_t] passed, ends  # `ends` of the hits, by source side
-    cdef vector[int32_t] index_of_rule  # among its sighting's targets
+    cdef vector[int32_t] index_of_rule  # among its record's targets
     cdef vector[Hit] hits
     cdef vector[Address] addresses
     cdef Buffer keys, words
@@ -103,7 +103,7 @@ cdef class ExampleSender:
         self.address(outbox, self.extractor.numbers[sentence])
         cdef size_t source
         for source in range(1, self.sources.count + 1):
-            self.put_sighting(&outbox.buckets[self.addresses[source].bucket], self.extractor.numbers[sentence], source)
+            self.put_record(&outbox.buckets[self.addresses[source].bucket], self.extractor.numbers[sentence], source)
         return 0
 
     cdef int pack_words(self, const int32_t* words, int length) except -1 nogil:
@@ -180,7 +180,7 @@ cdef class ExampleSender:
             address.bucket = bucket_of_part(hashed, address.part, outbox.buckets.size())
         return 0
 
-    cdef int put_sighting(self, Buffer* bucket, int32_t sentence, size_t source) except -1 nogil:
+    cdef int put_record(self, Buffer* bucket, int32_t sentence, size_t source) except -1 nogil:
         cdef const Occurrence* occurrences = self.extractor.occurrences.data()
         cdef Hit* first = self.hits.data() + self.ends[source - 1]
         cdef Hit* end = self.hits.data() + self.ends[source]

@@ -3,7 +3,7 @@ import numpy.typing as npt
 import pyarrow as pa
 
 from rulesel_core.rules.hiero.extraction import Extractor
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 from rulesel_core.rules.span_labels import Trees
 
 _Numbers = npt.NDArray[np.int32]
@@ -16,7 +16,9 @@ class VectorCounter:
     def add_hierarchical(
         self, extractor: Extractor, table: npt.NDArray[np.uint64], sentence: int, room: int
     ) -> int: ...
-    def take_sides(self, source_speller: Speller, target_speller: Speller) -> tuple[pa.Array, pa.Array]: ...
+    def take_sides(
+        self, source_formatter: SideFormatter, target_formatter: SideFormatter
+    ) -> tuple[pa.Array, pa.Array]: ...
     def add_listed(
         self,
         rules: _Numbers,
@@ -28,7 +30,7 @@ class VectorCounter:
         target_vectors: _Numbers | None,
     ) -> None: ...
     def take_vectors(
-        self, source_labels: Speller, target_labels: Speller
+        self, source_labels: SideFormatter, target_labels: SideFormatter
     ) -> tuple[_Numbers, npt.NDArray[np.uint8], pa.Array, npt.NDArray[np.uint64]]: ...
 
 def bucket_numbers(strings: pa.Array, buckets: int) -> npt.NDArray[np.int64]: ...

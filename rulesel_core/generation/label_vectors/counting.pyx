@@ -13,7 +13,7 @@ from rulesel_core.kernels.key_table cimport (
 )
 from rulesel_core.rules.hiero.extraction cimport Extractor, Occurrence
 from rulesel_core.rules.keys cimport MAX_HOLES, RECORD_BYTES, count_unit, field_size
-from rulesel_core.rules.side_text cimport Speller
+from rulesel_core.rules.side_text cimport SideFormatter
 from rulesel_core.rules.span_labels cimport Label, Trees
 
 import numpy as np
@@ -63,7 +63,7 @@ cdef class VectorCounter:
                     break
         return sentence
 
-    def take_sides(self, Speller source_speller, Speller target_speller):
+    def take_sides(self, SideFormatter source_formatter, SideFormatter target_formatter):
         """The two sides of each rule that `add_hierarchical` has numbered."""
         cdef Strings sources = Strings(), targets = Strings()
         cdef const void* entry = next_value(&self.rules, NULL)
@@ -71,8 +71,8 @@ cdef class VectorCounter:
         with nogil:
             while entry != NULL:
                 key = key_of(&self.rules, entry)
-                source_speller.side(&sources.text, key, False)
-                target_speller.side(&targets.text, key + field_size(key), True)
+                source_formatter.side(&sources.text, key, False)
+                target_formatter.side(&targets.text, key + field_size(key), True)
                 sources.end_string()
                 targets.end_string()
                 entry = next_value(&self.rules, entry)
@@ -96,7 +96,7 @@ cdef class VectorCounter:
                 if with_target:
                     self.add(put_label(self.begin(rules[at], TARGET, 1), Label(0, 0, target_vectors[at])), count_unit())
 
-    def take_vectors(self, Speller source_labels, Speller target_labels):
+    def take_vectors(self, SideFormatter source_labels, SideFormatter target_labels):
         """Of each vector: its rule, its index in `COLUMNS`, its labels between line feeds, and its count in units."""
         cdef size_t size = self.vectors.count, at
         rules, columns, counts = np.empty(size, np.int32), np.empty(size, np.uint8), np.empty(size, np.uint64)
@@ -195,7 +195,7 @@ cdef class VectorCounter:
         (<uint64_t*>insert(&self.vectors, hash_bytes(self.key.data, size), self.key.data, size))[0] += count
         return 0
 
-    cdef int spell(self, Buffer* out, const uint8_t* at, const uint8_t* end, Speller names) except -1 nogil:
+    cdef int spell(self, Buffer* out, const uint8_t* at, const uint8_t* end, SideFormatter names) except -1 nogil:
         cdef uint32_t tail
         while at < end:
             tail = take_id(&at)

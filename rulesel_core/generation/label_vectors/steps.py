@@ -29,7 +29,7 @@ from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.grammar import GhkmGrammar
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sentences import Sentences, with_none
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 from rulesel_core.rules.span_labels import Trees
 
 _BUCKETS_PER_PLAIN_BUCKET = 4  # a rule's vectors take more room than its counts
@@ -129,18 +129,18 @@ def _count_hierarchical(job: Job, shard: Shard, lexicon: Lexicon, table: Table) 
     pairs, words = lexicon.sentences(shard), lexicon.words
     extractor = Extractor(pairs, job.settings, job.budget.fingerprint_mask)
     counter = VectorCounter(_source_trees(job, pairs), _target_trees(job, pairs))
-    names = Speller(words.vocabulary["label"]), Speller(words.vocabulary["target_label"])
+    names = SideFormatter(words.vocabulary["label"]), SideFormatter(words.vocabulary["target_label"])
     done, room = 0, job.budget.buffer_bytes // _COUNTER_SHARE
     while done < len(pairs.numbers):
         done = counter.add_hierarchical(extractor, table.rules.words, done, room)
-        sides = counter.take_sides(*words.spellers)
+        sides = counter.take_sides(*words.formatters)
         if len(sides[0]):
             sources, targets = _side_keys(pa.table(sides, ["source", "target"]))
             yield sources, by_rule(_rule_keys(sources, targets), *counter.take_vectors(*names))
 
 
 def _count_ghkm(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[tuple[pa.Array, pa.Table]]:
-    source_names = Speller(lexicon.words.vocabulary["label"])
+    source_names = SideFormatter(lexicon.words.vocabulary["label"])
     for pairs, found in occurrences(job, shard, lexicon, table.rules):
         if not len(found):
             continue
@@ -159,7 +159,9 @@ def _count_ghkm(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Itera
             found["holes"].values.to_numpy(),
             trees.indices.to_numpy() + np.int32(1) if "target" in job.settings.label_vectors else None,
         )
-        vectors = counter.take_vectors(source_names, Speller(with_none(pc.replace_substring(left_first, " ", "\n"))))
+        vectors = counter.take_vectors(
+            source_names, SideFormatter(with_none(pc.replace_substring(left_first, " ", "\n")))
+        )
         an_occurrence = np.empty(len(keys.dictionary), np.int64)
         an_occurrence[rules] = np.arange(len(rules))
         yield found["source_key"].take(an_occurrence), by_rule(keys.dictionary, *vectors)

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from rulesel_core.generation.matches.finder import MatchFinder
 from rulesel_core.rules.hiero.extraction import Extractor
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 
 def list_sides(
     offsets: npt.NDArray[np.int32], symbols: npt.NDArray[np.int32], is_target: bool, buckets: int
@@ -15,7 +15,9 @@ def list_sides(
 class MatchCounts:
     matches: int
     def add(self, block: bytes | memoryview, of_table: bool) -> None: ...
-    def columns(self, speller: Speller) -> tuple[pa.StringArray, npt.NDArray[np.int64], npt.NDArray[np.int64]]: ...
+    def columns(
+        self, formatter: SideFormatter
+    ) -> tuple[pa.StringArray, npt.NDArray[np.int64], npt.NDArray[np.int64]]: ...
     def send_outcomes(self, buckets: int, matches_per_part: int) -> tuple[list[memoryview], dict[bytes, int]]: ...
 
 def count_matches(

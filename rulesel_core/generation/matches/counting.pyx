@@ -22,12 +22,12 @@ from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport (
     FIELD_BYTES, MAX_SYMBOLS, RECORD_BYTES, bucket_of_part, field_size, hash_field, take_field, unpack_field,
 )
-from rulesel_core.rules.side_text cimport Speller
+from rulesel_core.rules.side_text cimport SideFormatter
 
 import numpy as np
 
 
-cdef struct Tally:
+cdef struct MatchTally:
     uint64_t matches, extracted
 
 
@@ -51,11 +51,11 @@ def list_sides(const int32_t[::1] offsets, const int32_t[::1] symbols, bint is_t
                 end = put_id(end, symbols[at])
             key[offsets[index + 1] - 1] = ended(beginning)
             side[0] = end - side - 1
-            send_tally(outbox, side, Tally(0, 0))
+            send_tally(outbox, side, MatchTally(0, 0))
     return outbox.take(), keys
 
 
-cdef int send_tally(Outbox outbox, const uint8_t* side, Tally tally) except -1 nogil:
+cdef int send_tally(Outbox outbox, const uint8_t* side, MatchTally tally) except -1 nogil:
     cdef Buffer* bucket = &outbox.buckets[spread(hash_field(side), outbox.buckets.size())]
     cdef uint8_t* end = put_bytes(reserve(bucket, RECORD_BYTES), side, field_size(side))
     commit(bucket, put_number(put_number(end, tally.matches), tally.extracted))
@@ -72,7 +72,7 @@ cdef class MatchCounts:
     cdef readonly uint64_t matches
 
     def __cinit__(self):
-        open_table(&self.tallies, sizeof(Tally))
+        open_table(&self.tallies, sizeof(MatchTally))
 
     def __dealloc__(self):
         close_table(&self.tallies)
@@ -83,7 +83,7 @@ cdef class MatchCounts:
         cdef size_t index, size = finder.matches.size()
         cdef const uint8_t* at
         cdef const uint8_t* side
-        cdef Tally* tally
+        cdef MatchTally* tally
         self.sides.size = 0
         for index in range(size):
             commit(&self.sides, finder.put_side(reserve(&self.sides, FIELD_BYTES), &finder.matches[index]))
@@ -97,7 +97,7 @@ cdef class MatchCounts:
         at = self.sides.data
         for index in range(size):
             side = take_field(&at)
-            tally = <Tally*>insert(&self.tallies, self.hashes[index], side, field_size(side))
+            tally = <MatchTally*>insert(&self.tallies, self.hashes[index], side, field_size(side))
             tally.matches += 1
             tally.extracted += finder.matches[index].extracted
         self.matches += size
@@ -105,11 +105,11 @@ cdef class MatchCounts:
 
     cdef list take(self, size_t buckets):
         cdef Outbox outbox = Outbox(buckets)
-        cdef Tally* tally = <Tally*>next_value(&self.tallies, NULL)
+        cdef MatchTally* tally = <MatchTally*>next_value(&self.tallies, NULL)
         with nogil:
             while tally != NULL:
                 send_tally(outbox, key_of(&self.tallies, tally), tally[0])
-                tally = <Tally*>next_value(&self.tallies, tally)
+                tally = <MatchTally*>next_value(&self.tallies, tally)
             clear_table(&self.tallies)
         return outbox.take()
 
@@ -117,7 +117,7 @@ cdef class MatchCounts:
         """Give the table's sides first. Counts of any other side are then dropped."""
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* side
-        cdef Tally* tally
+        cdef MatchTally* tally
         cdef uint64_t matches, extracted
         with nogil:
             while at < block_end(block):
@@ -127,22 +127,22 @@ cdef class MatchCounts:
                 if of_table:
                     insert(&self.tallies, hash_field(side), side, field_size(side))
                 else:
-                    tally = <Tally*>find(&self.tallies, hash_field(side), side, field_size(side))
+                    tally = <MatchTally*>find(&self.tallies, hash_field(side), side, field_size(side))
                     if tally != NULL:
                         tally.matches += matches
                         tally.extracted += extracted
 
-    def columns(self, Speller speller):
+    def columns(self, SideFormatter formatter):
         """The sides, their matches and the extracted ones."""
         counts = np.empty((2, self.tallies.count), np.int64)
         cdef int64_t[:, ::1] count = counts
         cdef Strings sides = Strings()
-        cdef Tally* tally = NULL
+        cdef MatchTally* tally = NULL
         cdef size_t index
         with nogil:
             for index in range(self.tallies.count):
-                tally = <Tally*>next_value(&self.tallies, tally)
-                speller.side(&sides.text, key_of(&self.tallies, tally), False)
+                tally = <MatchTally*>next_value(&self.tallies, tally)
+                formatter.side(&sides.text, key_of(&self.tallies, tally), False)
                 sides.end_string()
                 count[0, index], count[1, index] = tally.matches, tally.extracted
         return sides.finish(), counts[0], counts[1]
@@ -150,7 +150,7 @@ cdef class MatchCounts:
     def send_outcomes(self, size_t buckets, uint64_t matches_per_part):
         """As `RuleTable.send_candidates`, with the two outcomes of a match for each source side's candidates."""
         cdef Outbox outbox = Outbox(buckets)
-        cdef Tally* tally = <Tally*>next_value(&self.tallies, NULL)
+        cdef MatchTally* tally = <MatchTally*>next_value(&self.tallies, NULL)
         cdef const uint8_t* side
         cdef Buffer* bucket
         cdef uint8_t* end
@@ -169,7 +169,7 @@ cdef class MatchCounts:
                     end = put_candidate(end, side, EXTRACTED, tally.extracted, tally.matches)
                     end = put_candidate(end, side, UNEXTRACTED, tally.matches - tally.extracted, tally.matches)
                     commit(bucket, end)
-                tally = <Tally*>next_value(&self.tallies, tally)
+                tally = <MatchTally*>next_value(&self.tallies, tally)
         return outbox.take(), split_sources
 
 

@@ -9,7 +9,7 @@ from rulesel_core.rules.hiero.extraction cimport Extractor
 from rulesel_core.rules.keys cimport MAX_HOLES
 
 
-cdef struct Match:
+cdef struct SideMatch:
     Span spans[MAX_HOLES + 1]  # the whole, then the holes from left to right
     int holes
     bint extracted
@@ -41,13 +41,13 @@ cdef class MatchFinder:
     cdef const int32_t* words
     cdef int length, limit
     cdef vector[uint64_t] extracted  # a hash set of places
-    cdef Match trial
-    cdef vector[Match] matches
+    cdef SideMatch trial
+    cdef vector[SideMatch] matches
 
     cdef int load(self, Extractor extractor, Py_ssize_t sentence) except -1 nogil
     cdef int find(self, int start) except -1 nogil
-    cdef uint8_t* put_side(self, uint8_t* out, const Match* match) noexcept nogil
+    cdef uint8_t* put_side(self, uint8_t* out, const SideMatch* match) noexcept nogil
 
     cdef int go_on(self, uint64_t beginning, int symbols, int holes, int position) except -1 nogil
     cdef int keep(self, int holes, int end) except -1 nogil
-    cdef uint64_t* slot(self, const Match* match, uint64_t* key) noexcept nogil
+    cdef uint64_t* slot(self, const SideMatch* match, uint64_t* key) noexcept nogil

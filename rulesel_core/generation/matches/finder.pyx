@@ -30,7 +30,7 @@ cdef class MatchFinder:
         cdef Gap* gaps
         cdef uint64_t* slot
         cdef uint64_t key
-        cdef Match match
+        cdef SideMatch match
         cdef size_t index
         cdef int hole
         self.words, self.length = &self.ids[self.offsets[sentence]], self.offsets[sentence + 1] - self.offsets[sentence]
@@ -56,7 +56,7 @@ cdef class MatchFinder:
         self.trial.spans[0].start, self.limit = start, min(self.length, start + self.max_span)
         return self.go_on(empty_side(self.is_target), 0, 0, start)
 
-    cdef uint8_t* put_side(self, uint8_t* out, const Match* match) noexcept nogil:
+    cdef uint8_t* put_side(self, uint8_t* out, const SideMatch* match) noexcept nogil:
         """As `keys.pxd` writes a side."""
         cdef uint8_t* end = out + 1
         cdef int position = match.spans[0].start, hole = 1
@@ -104,7 +104,7 @@ cdef class MatchFinder:
         self.matches.push_back(self.trial)
         return 0
 
-    cdef uint64_t* slot(self, const Match* match, uint64_t* key) noexcept nogil:
+    cdef uint64_t* slot(self, const SideMatch* match, uint64_t* key) noexcept nogil:
         """Where in `extracted` the place's key is, or would be."""
         key[0] = pack_place(match.spans, match.holes) << 3 | match.holes
         cdef size_t at = spread(mix(key[0]), self.extracted.size())

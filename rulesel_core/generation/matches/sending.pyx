@@ -1,4 +1,4 @@
-"""Sends each match of a source side, with its outcome and context, to its bucket. `sightings.pxd` gives the record."""
+"""Sends each match of a source side, with its outcome and context, to its bucket. `occurrences.pxd` has the record."""
 
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint64_t
@@ -7,7 +7,7 @@ from rulesel_core.features.context_reader cimport ContextReader
 from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, HOLES_SHIFT, MAX_PROBES, close_rest, open_rest, pack_place, put_context, put_place,
 )
-from rulesel_core.generation.matches.finder cimport Match, MatchFinder
+from rulesel_core.generation.matches.finder cimport SideMatch, MatchFinder
 from rulesel_core.generation.matches.outcomes cimport EXTRACTED, UNEXTRACTED, put_outcome
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, commit, put_id, put_short, release, reserve
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread
@@ -69,7 +69,7 @@ cdef class MatchSender:
             self.sentence, self.start = self.sentence + 1, 0
         return 0
 
-    cdef int send_match(self, Outbox outbox, const Match* match, const uint8_t* side) except -1 nogil:
+    cdef int send_match(self, Outbox outbox, const SideMatch* match, const uint8_t* side) except -1 nogil:
         cdef int32_t sentence = self.extractor.numbers[self.sentence]
         cdef uint64_t hashed = hash_field(side), place = pack_place(match.spans, match.holes)
         cdef const uint64_t* parts = <uint64_t*>find(&self.split_sources, hashed, side, field_size(side))

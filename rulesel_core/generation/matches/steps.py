@@ -16,7 +16,7 @@ from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.templates import FUNCTION_WORDS
 from rulesel_core.dataset.writer import shard_path
 from rulesel_core.generation.finishing import Addition
-from rulesel_core.generation.hiero.negatives import Rows
+from rulesel_core.generation.hiero.negatives import HieroRows
 from rulesel_core.generation.hiero.rule_table import OCCURRENCES_PER_PART, Count, Table, total
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
@@ -122,13 +122,15 @@ def count_side_matches(
 def sum_side_matches(job: Job, bucket: Bucket, lexicon: Lexicon, found: list[Count]) -> Iterator[Blocks | CountPart]:
     buckets = job.budget.buckets(total(found, "matches"), job.budget.occurrences_per_bucket)
     shards, split_sources = {}, dict[bytes, int]()
-    for language, *streams, speller in zip(LANGUAGES, SIDE_STREAMS, COUNT_STREAMS, lexicon.words.spellers, strict=True):
+    for language, *streams, formatter in zip(
+        LANGUAGES, SIDE_STREAMS, COUNT_STREAMS, lexicon.words.formatters, strict=True
+    ):
         counts = MatchCounts()
         for stream in streams:
             for block in bucket.blocks(stream):
                 counts.add(block, of_table=stream in SIDE_STREAMS)
         path = shard_path(part_name(language), bucket.number, bucket.among, job.label)
-        shards[language] = write_counts(job.out, path, counts, speller, language == "target")
+        shards[language] = write_counts(job.out, path, counts, formatter, language == "target")
         if language == "source":
             blocks, split_sources = counts.send_outcomes(buckets, OCCURRENCES_PER_PART)
             yield Blocks("outcomes", blocks)
@@ -157,7 +159,7 @@ def send_matches(job: Job, shard: Shard, lexicon: Lexicon, sides: RuleFilter, co
 def write_matches(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[MatchPart]:
     outcomes, writer = read_outcomes(bucket.blocks("outcomes"), lexicon.words), MatchWriter(job, lexicon.words)
     for split, stream in MATCH_STREAMS.items():
-        rows = Rows(outcomes, bucket.blocks(stream), bucket.size(stream), EXAMPLES_PER_ROW)
+        rows = HieroRows(outcomes, bucket.blocks(stream), bucket.size(stream), EXAMPLES_PER_ROW)
         shard = writer.write(shard_path(part_name(split), bucket.number, bucket.among, job.label), outcomes, rows)
         if shard is not None:
             yield MatchPart(split, shard, {name: getattr(rows, name) for name in _COUNTS})

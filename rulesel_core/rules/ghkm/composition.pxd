@@ -4,7 +4,7 @@ from libcpp.vector cimport vector
 from rulesel_core.rules.ghkm.frontier cimport Frontier
 
 
-cdef struct Fragment:  # one occurrence: a frontier node, cut off at some frontier nodes below it
+cdef struct TreeFragment:  # one occurrence: a frontier node, cut off at some frontier nodes below it
     int root, holes
     size_t first_hole  # in `Composer.holes`, where they stand in target order
 
@@ -19,7 +19,7 @@ cdef class Composer:
     cdef int max_nodes, max_depth, max_size, max_scope
     cdef bint minimal, only_counting
     cdef size_t max_occurrences, found, steps
-    cdef vector[Fragment] fragments
+    cdef vector[TreeFragment] fragments
     cdef vector[int] holes
 
     # The fragment in hand

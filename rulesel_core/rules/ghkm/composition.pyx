@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from rulesel_core.rules.ghkm.frontier cimport Node
+from rulesel_core.rules.ghkm.frontier cimport AlignedNode
 
 import numpy as np
 
@@ -44,7 +44,7 @@ cdef class Composer:
 
     cdef int compose(self, Py_ssize_t sentence) except -1 nogil:
         """Fill `fragments`. 0 if the pair has no usable tree."""
-        cdef const Node* root
+        cdef const AlignedNode* root
         cdef int index
         cdef bint composing
         self.found = self.steps = 0
@@ -85,12 +85,12 @@ cdef class Composer:
             self.found += 1
             self.steps += self.chosen.size()
             if not self.only_counting:
-                self.fragments.push_back(Fragment(self.root, self.chosen.size(), self.holes.size()))
+                self.fragments.push_back(TreeFragment(self.root, self.chosen.size(), self.holes.size()))
                 for index in range(self.chosen.size()):
                     self.holes.push_back(self.chosen[index])
             return 0
         cdef int hole = self.undecided.back()
-        cdef const Node* node = &self.frontier.nodes[hole]
+        cdef const AlignedNode* node = &self.frontier.nodes[hole]
         self.undecided.pop_back()
         cdef size_t left = self.undecided.size()
 

@@ -6,18 +6,18 @@ import pyarrow as pa
 
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sentences import Sentences
-from rulesel_core.rules.side_text import Speller
+from rulesel_core.rules.side_text import SideFormatter
 
 SOURCE: int
 TARGET: int
 RULE: int
 
-class Extractor:
+class GhkmExtractor:
     def __init__(
         self,
         sentences: Sentences,
         settings: Settings,
-        spellers: Sequence[Speller],
+        formatters: Sequence[SideFormatter],
         weights: tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]] | None = None,
         fingerprint_mask: int = ...,
     ) -> None: ...

@@ -10,10 +10,10 @@ from rulesel_core.kernels.buffers cimport (
     PADDING, Buffer, Strings, append, commit, hand_over, put_bytes, put_id, put_short, release, reserve,
 )
 from rulesel_core.kernels.hashing cimport mix
-from rulesel_core.rules.ghkm.composition cimport Composer, Fragment
-from rulesel_core.rules.ghkm.frontier cimport Node
+from rulesel_core.rules.ghkm.composition cimport Composer, TreeFragment
+from rulesel_core.rules.ghkm.frontier cimport AlignedNode
 from rulesel_core.rules.keys cimport rule_fingerprint, source_hash, target_hash
-from rulesel_core.rules.side_text cimport Speller
+from rulesel_core.rules.side_text cimport SideFormatter
 from rulesel_core.rules.significance cimport Factorials, significant
 
 import numpy as np
@@ -44,7 +44,7 @@ for _number in range(NUMBERS):
     POWERS[_number] = pow(<object>0x9E3779B97F4A7C15, <object>_number, <object>1 << 64)
 
 
-cdef struct Record:
+cdef struct OccurrenceRecord:
     uint64_t fingerprint
     double lex_target_given_source, lex_source_given_target
     int32_t row, span_start, span_end, passed
@@ -60,7 +60,7 @@ _TEXTS = ("source_key", "target_key", "links", "target_shape", "tree_labels")
 cdef class _Text:
     """The words or labels of the pair in hand, laid out so that a run of them is hashed or copied at once."""
 
-    cdef Speller speller
+    cdef SideFormatter formatter
     cdef const int32_t[::1] all_ids
     cdef const double[::1] all_weights
     cdef bint escaped, weighted
@@ -70,8 +70,8 @@ cdef class _Text:
     cdef Buffer text, packed  # each word with a space behind it, and each word's id
     cdef vector[size_t] starts, packed_starts
 
-    def __init__(self, Speller speller, const int32_t[::1] ids, bint escaped, weights=None):
-        self.speller, self.all_ids, self.escaped, self.weighted = speller, ids, escaped, weights is not None
+    def __init__(self, SideFormatter formatter, const int32_t[::1] ids, bint escaped, weights=None):
+        self.formatter, self.all_ids, self.escaped, self.weighted = formatter, ids, escaped, weights is not None
         if self.weighted:
             self.all_weights = weights
             if len(weights) != len(ids):
@@ -95,9 +95,9 @@ cdef class _Text:
         self.starts.assign(self.count + 1, 0)
         self.packed_starts.assign(self.count + 1, 0)
         for at in range(self.count):
-            if self.escaped and self.speller.hole_like[self.ids[at]]:
+            if self.escaped and self.formatter.hole_like[self.ids[at]]:
                 append(&self.text, <char*>b"\\", 1)
-            self.speller.word(&self.text, self.ids[at])
+            self.formatter.word(&self.text, self.ids[at])
             append(&self.text, <char*>b" ", 1)
             commit(&self.packed, put_id(reserve(&self.packed, 4), self.ids[at]))
             self.starts[at + 1], self.packed_starts[at + 1] = self.text.size, self.packed.size
@@ -122,7 +122,7 @@ cdef class _Text:
 
 
 @cython.final
-cdef class Extractor:
+cdef class GhkmExtractor:
     """Any `weights` have, for each target word and for each source word, its factor in the lexical weight of a rule."""
 
     cdef Composer composer
@@ -134,18 +134,18 @@ cdef class Extractor:
     cdef Strings source_keys, target_keys, links, target_shapes, tree_labels
 
     # The pair and the fragment in hand
-    cdef const Node* nodes
+    cdef const AlignedNode* nodes
     cdef vector[int] number_of  # by node: a hole's rank in the source side, from 1
     cdef vector[int] target_symbol  # by target position: its rank in the target side
     cdef vector[int] first_link, link_sources, link_targets  # the links of each source word
     cdef vector[int] in_source_order
 
-    def __init__(self, sentences, settings, spellers, weights=None, uint64_t fingerprint_mask=0xFFFFFFFFFFFFFFFF):
+    def __init__(self, sentences, settings, formatters, weights=None, uint64_t fingerprint_mask=0xFFFFFFFFFFFFFFFF):
         self.composer = Composer(sentences, settings)
         target_weights, source_weights = weights or (None, None)
-        self.source = _Text(spellers[0], sentences.source, True, source_weights)
-        self.target = _Text(spellers[1], sentences.target, True, target_weights)
-        self.labels = _Text(spellers[2], sentences.target_label, False)
+        self.source = _Text(formatters[0], sentences.source, True, source_weights)
+        self.target = _Text(formatters[1], sentences.target, True, target_weights)
+        self.labels = _Text(formatters[2], sentences.target_label, False)
         self.labelled, self.fingerprint_mask = settings.grammar.labelled, fingerprint_mask
 
     def __dealloc__(self):
@@ -234,8 +234,8 @@ cdef class Extractor:
 
     cdef int add_sentence(self, Py_ssize_t sentence, const Bloom* bloom, int wanted) except -1 nogil:
         cdef size_t index
-        cdef const Fragment* fragment
-        cdef Record record
+        cdef const TreeFragment* fragment
+        cdef OccurrenceRecord record
         self.load(sentence)
         self.load_links(sentence)
         self.source.spell()
@@ -257,12 +257,12 @@ cdef class Extractor:
                 record.span_end = self.nodes[fragment.root].source_end
                 record.lex_target_given_source = self.write_target(fragment)
                 record.lex_source_given_target = self.write_source(fragment)
-                append(&self.records, &record, sizeof(Record))
+                append(&self.records, &record, sizeof(OccurrenceRecord))
         return 0
 
-    cdef uint64_t fingerprint(self, const Fragment* fragment) noexcept nogil:
+    cdef uint64_t fingerprint(self, const TreeFragment* fragment) noexcept nogil:
         """Half from the source key and half from the target's shape. Also puts the holes in source order."""
-        cdef const Node* root = self.nodes + fragment.root
+        cdef const AlignedNode* root = self.nodes + fragment.root
         cdef const int* holes = self.composer.holes.data() + fragment.first_hole
         cdef int* ordered = self.in_source_order.data()
         cdef uint64_t source = 1, target = with_symbol(1, self.symbol_of(fragment.root))
@@ -286,8 +286,8 @@ cdef class Extractor:
     cdef inline uint32_t symbol_of(self, int node) noexcept nogil:
         return HOLE + self.labels.ids[node] * self.labelled
 
-    cdef double write_target(self, const Fragment* fragment) except -1 nogil:
-        cdef const Node* root = self.nodes + fragment.root
+    cdef double write_target(self, const TreeFragment* fragment) except -1 nogil:
+        cdef const AlignedNode* root = self.nodes + fragment.root
         cdef const int* holes = self.composer.holes.data() + fragment.first_hole
         cdef uint8_t* key = reserve(&self.target_keys.text, self.target.text.size + self.labels.text.size
                                     + SYMBOL_BYTES * fragment.holes)
@@ -312,9 +312,9 @@ cdef class Extractor:
         finish(self.target_shapes, put_id(shape, self.symbol_of(fragment.root) - HOLE))
         return weight
 
-    cdef double write_source(self, const Fragment* fragment) except -1 nogil:
+    cdef double write_source(self, const TreeFragment* fragment) except -1 nogil:
         """Also the links, the labels and the holes' spans. It follows `write_target`."""
-        cdef const Node* root = self.nodes + fragment.root
+        cdef const AlignedNode* root = self.nodes + fragment.root
         cdef uint8_t* key = reserve(&self.source_keys.text, self.source.text.size + self.labels.text.size
                                     + SYMBOL_BYTES * fragment.holes)
         cdef uint8_t* first_link = reserve(&self.links.text,

@@ -3,7 +3,7 @@ from libc.stdint cimport int32_t, uint16_t
 from libcpp.vector cimport vector
 
 
-cdef struct Node:  # ends are exclusive
+cdef struct AlignedNode:  # ends are exclusive
     int start, end  # in the target
     int source_start, source_end  # around the source words linked or attached below it; an end of 0 if there are none
     int first_below  # its subtree is the nodes from there to itself
@@ -13,7 +13,7 @@ cdef struct Node:  # ends are exclusive
     int last_hole, previous_hole  # of its minimal rule, and in the minimal rule above it; -1 if there is none
 
 
-cdef struct Reach:  # what a source word is tied to
+cdef struct Attachment:  # what a source word is tied to
     int lowest, highest  # target positions
     int attached  # for an unaligned word its node, otherwise -1
 
@@ -26,9 +26,9 @@ cdef class Frontier:
 
     # The pair in hand
     cdef int source_length, target_length
-    cdef vector[Node] nodes  # children before their parents
+    cdef vector[AlignedNode] nodes  # children before their parents
     cdef vector[int] lowest_node  # above each target word
-    cdef vector[Reach] reach
+    cdef vector[Attachment] reach
     cdef vector[int] roots
 
     cdef int load(self, Py_ssize_t sentence) except -1 nogil

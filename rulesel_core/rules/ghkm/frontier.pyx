@@ -51,7 +51,7 @@ cdef class Frontier:
         """1 if the spans nest, children before parents, under one root over all words."""
         cdef int first = self.node_offsets[sentence], count = self.node_offsets[sentence + 1] - first
         cdef int index, word, child
-        cdef Node* node
+        cdef AlignedNode* node
         self.source_length = self.source_offsets[sentence + 1] - self.source_offsets[sentence]
         self.target_length = self.target_offsets[sentence + 1] - self.target_offsets[sentence]
         self.nodes.resize(count)
@@ -59,7 +59,7 @@ cdef class Frontier:
         self.roots.clear()
         for index in range(count):
             node = &self.nodes[index]
-            node[0] = Node(self.node_starts[first + index], self.node_ends[first + index], NOWHERE, 0, index, -1, 0,
+            node[0] = AlignedNode(self.node_starts[first + index], self.node_ends[first + index], NOWHERE, 0, index, -1, 0,
                            False, False, 0, 0, 1, -1, -1)
             if not node.start < node.end <= self.target_length:
                 return 0
@@ -79,8 +79,8 @@ cdef class Frontier:
     cdef int tie_source_words(self, Py_ssize_t sentence) except -1 nogil:
         """An unaligned source word is attached to the lowest node above the links of its aligned neighbours."""
         cdef int link, source, target, left = -1, right, node
-        cdef Reach* reach
-        self.reach.assign(self.source_length, Reach(NOWHERE, -1, -1))
+        cdef Attachment* reach
+        self.reach.assign(self.source_length, Attachment(NOWHERE, -1, -1))
         for link in range(self.link_offsets[sentence], self.link_offsets[sentence + 1]):
             source, target = self.link_sources[link], self.link_targets[link]
             reach = &self.reach[source]
@@ -103,8 +103,8 @@ cdef class Frontier:
         return 0
 
     cdef bint is_frontier(self, int index) noexcept nogil:
-        cdef const Node* node = &self.nodes[index]
-        cdef const Reach* reach
+        cdef const AlignedNode* node = &self.nodes[index]
+        cdef const Attachment* reach
         cdef int source
         if node.source_end == 0:
             return False
@@ -122,8 +122,8 @@ cdef class Frontier:
 
     cdef int find_minimal_rules(self) except -1 nogil:
         cdef int count = self.nodes.size(), index, owner
-        cdef Node* node
-        cdef Node* parent
+        cdef AlignedNode* node
+        cdef AlignedNode* parent
         for index in range(count - 1):
             node = &self.nodes[index]
             cover(&self.nodes[node.parent], node.source_start, node.source_end)
@@ -153,5 +153,5 @@ cdef class Frontier:
         return 0
 
 
-cdef inline void cover(Node* node, int source_start, int source_end) noexcept nogil:
+cdef inline void cover(AlignedNode* node, int source_start, int source_end) noexcept nogil:
     node.source_start, node.source_end = min(node.source_start, source_start), max(node.source_end, source_end)

@@ -31,7 +31,7 @@ cdef enum:
     TABLE_BYTES = 8 << 20
 
 
-cdef struct Tally:
+cdef struct RuleTally:
     uint64_t count
     uint32_t pairs
     uint32_t last_sentence  # from 1
@@ -71,9 +71,9 @@ cdef class RuleCounter:
         self.sources, self.targets, self.rules = [
             SideNumbers(is_target, extractor.limits.max_span, extractor.limits.max_holes) for is_target in (0, 1, 1)
         ]
-        open_table(&self.tables[<int>SOURCE], sizeof(Tally))
-        open_table(&self.tables[<int>TARGET], sizeof(Tally) - 8)
-        open_table(&self.tables[<int>RULE], sizeof(Tally) - 8)
+        open_table(&self.tables[<int>SOURCE], sizeof(RuleTally))
+        open_table(&self.tables[<int>TARGET], sizeof(RuleTally) - 8)
+        open_table(&self.tables[<int>RULE], sizeof(RuleTally) - 8)
 
     def __dealloc__(self):
         for kind in range(3):
@@ -173,7 +173,7 @@ cdef class RuleCounter:
         cdef size_t index
         cdef uint8_t* key
         cdef uint8_t* end
-        cdef Tally* tally
+        cdef RuleTally* tally
         cdef Amount* amount
         self.keys.size = 0
         for index in range(size):
@@ -194,7 +194,7 @@ cdef class RuleCounter:
             prefetch_entry(table, self.pending[min(index + 2 * LOOK_AHEAD, size - 1)].hashed)
             item = &self.pending[index]
             key = self.keys.data + item.key_start
-            tally = <Tally*>insert(table, item.hashed, key, item.key_size)
+            tally = <RuleTally*>insert(table, item.hashed, key, item.key_size)
             amount = &self.amounts[<int>kind][item.number]
             amount.passed = True
             tally.count += amount.count
@@ -223,7 +223,7 @@ cdef class RuleCounter:
 
     cdef int empty_into(self, Outbox outbox, Kind kind) except -1 nogil:
         cdef KeyTable* table = &self.tables[<int>kind]
-        cdef const Tally* tally = <Tally*>next_value(table, NULL)
+        cdef const RuleTally* tally = <RuleTally*>next_value(table, NULL)
         cdef const uint8_t* key
         cdef Buffer* bucket
         cdef uint8_t* end
@@ -236,7 +236,7 @@ cdef class RuleCounter:
             commit(bucket, put_number(end, tally.occurrences) if kind == SOURCE else end)
             prefetch(end + 96)
             prefetch(key + 512)
-            tally = <Tally*>next_value(table, tally)
+            tally = <RuleTally*>next_value(table, tally)
         clear_table(table)
         return 0
 

@@ -9,12 +9,12 @@ cdef struct Phrase:  # ends are exclusive
     int source_start, source_end, target_start, target_end
 
 
-cdef struct Choice:  # a set of holes: an earlier set and one more phrase to its right
+cdef struct HoleChoice:  # a set of holes: an earlier set and one more phrase to its right
     uint32_t parent, phrase
 
 
 cdef struct HoleSet:
-    Choice last
+    HoleChoice last
     int source_words, target_words, linked_words  # what the holes leave
     int next_offset  # where in the source the next hole may start
     uint64_t taken  # target offsets
@@ -70,7 +70,7 @@ cdef class Extractor:
     cdef vector[int] holes  # indexes of phrases
     cdef int first_hole_from[MAX_SYMBOLS]
     cdef vector[HoleSet] sets
-    cdef vector[Choice] rules
+    cdef vector[HoleChoice] rules
     cdef bint only_counting
     cdef size_t found, steps
     cdef vector[Occurrence] occurrences  # the first `found` of them

@@ -238,7 +238,7 @@ cdef class Extractor:
         cdef bint fits
         cdef HoleSet base
         make_room(self.sets, 1)
-        self.sets[0] = HoleSet(Choice(0, 0), width, phrase.target_end - phrase.target_start, linked(self, phrase), 0, 0)
+        self.sets[0] = HoleSet(HoleChoice(0, 0), width, phrase.target_end - phrase.target_start, linked(self, phrase), 0, 0)
         for holes in range(1, limits.max_holes + 1):
             rules = 0
             for parent in range(first_set, end_set):
@@ -265,13 +265,13 @@ cdef class Extractor:
                     bits = ((1ULL << (hole.target_end - phrase.target_start))
                             - (1ULL << (hole.target_start - phrase.target_start)))
                     fits = (source_left >= limits.min_words) & (target_left >= limits.min_words) & (taken & bits == 0)
-                    self.rules[rules] = Choice(parent, self.holes[at])
+                    self.rules[rules] = HoleChoice(parent, self.holes[at])
                     rules += (fits & (source_left + holes <= limits.max_source_symbols)
                               & (target_left + holes <= limits.max_target_symbols)
                               & ((linked_left >= limits.require_aligned_word) | (source_left + target_left == 0)))
                     if holes < limits.max_holes:
                         self.sets[sets] = HoleSet(
-                            Choice(parent, self.holes[at]), source_left, target_left, linked_left,
+                            HoleChoice(parent, self.holes[at]), source_left, target_left, linked_left,
                             hole.source_end - phrase.source_start + (not limits.adjacent_source_holes),
                             base.taken | bits)
                         sets += fits & (self.first_hole_from[self.sets[sets].next_offset] < self.first_hole_from[width])
@@ -311,13 +311,13 @@ cdef inline void record(Extractor self, const Phrase* phrase, int holes, size_t 
     cdef int stride = self.limits.max_span + 1, max_scope = self.limits.max_scope, hole
     cdef const Phrase* phrases = self.phrases.data()
     cdef const HoleSet* sets = self.sets.data()
-    cdef const Choice* rules = self.rules.data()
+    cdef const HoleChoice* rules = self.rules.data()
     cdef const uint64_t* source_runs = self.source.runs.data() + phrase.source_start * stride
     cdef const uint64_t* target_runs = self.target.runs.data() + phrase.target_start * stride
     cdef bint describing = not self.only_counting
     cdef Phrase whole = phrase[0]
     cdef Phrase chosen[MAX_HOLES]
-    cdef const Choice* choice
+    cdef const HoleChoice* choice
     cdef size_t index
     for index in range(count):
         choice = rules + index

@@ -16,7 +16,7 @@ from rulesel_core.rules.keys cimport (
     RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash, source_hash,
     take_count, take_field, transpose,
 )
-from rulesel_core.rules.side_text cimport Speller, Unpacked, spell_links, unpack_rule
+from rulesel_core.rules.side_text cimport SideFormatter, Unpacked, format_links, unpack_rule
 from rulesel_core.rules.significance cimport Factorials, significant
 
 import numpy as np
@@ -99,10 +99,10 @@ cdef class RuleTable:
     cdef vector[size_t] starts  # of each source side's rules, and the end
     cdef Buffer targets
     cdef Factorials factorials
-    cdef Speller source_speller, target_speller
+    cdef SideFormatter source_formatter, target_formatter
 
-    def __init__(self, Speller source_speller, Speller target_speller):
-        self.source_speller, self.target_speller, self.blocks = source_speller, target_speller, []
+    def __init__(self, SideFormatter source_formatter, SideFormatter target_formatter):
+        self.source_formatter, self.target_formatter, self.blocks = source_formatter, target_formatter, []
         open_table(&self.sources, sizeof(Source))
 
     def __dealloc__(self):
@@ -163,7 +163,7 @@ cdef class RuleTable:
             &self.factorials, rule.pairs, rule.source_total.pairs, rule.target_pairs, tested_against
         ):
             rule.spelled, rule.text_start = &self.targets, self.targets.size
-            self.target_speller.side(&self.targets, target_of(rule), True)
+            self.target_formatter.side(&self.targets, target_of(rule), True)
             rule.text_size = self.targets.size - rule.text_start
             self.rules.push_back(rule[0])
         return 0
@@ -204,10 +204,10 @@ cdef class RuleTable:
         with nogil:
             for index in range(size):
                 rule = self.rule_in_turn(index)
-                self.source_speller.side(&sources.text, rule.source, False)
+                self.source_formatter.side(&sources.text, rule.source, False)
                 append(&targets.text, self.targets.data + rule.text_start, rule.text_size)
                 unpack_rule(&unpacked, rule.source, target_of(rule), links_of(rule))
-                spell_links(&links.text, &unpacked)
+                format_links(&links.text, &unpacked)
                 sources.end_string()
                 targets.end_string()
                 links.end_string()

@@ -34,7 +34,7 @@ cdef struct Stack:  # some hypotheses of a cell, best first, in `Chart.members`
     int32_t first, size
 
 
-cdef struct Choice:  # of a rule at a place
+cdef struct RuleChoice:  # of a rule at a place
     double priority, score  # with and without the language model's estimate
     int32_t rule
 
@@ -83,7 +83,7 @@ cdef class Chart:
     cdef bint is_goal
     cdef size_t first_hypothesis
     cdef vector[Cube] cubes
-    cdef vector[Choice] choices
+    cdef vector[RuleChoice] choices
     cdef vector[Stack] cube_stacks
     cdef vector[Item] items  # the first `item_count` are in use, as are the first `rank_count` of `ranks`
     cdef size_t item_count, rank_count

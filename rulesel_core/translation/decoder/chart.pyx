@@ -17,7 +17,7 @@ cdef int32_t GLUE_SYMBOLS[2]
 GLUE_SYMBOLS[:] = [~0, ~1]
 
 
-cdef inline bool is_better(const Choice& one, const Choice& other) noexcept nogil:
+cdef inline bool is_better(const RuleChoice& one, const RuleChoice& other) noexcept nogil:
     return one.priority > other.priority or (one.priority == other.priority and one.rule < other.rule)
 
 
@@ -181,7 +181,7 @@ cdef class Chart:
                 sparse = &self.objective.sparse[feature]
                 for at in range(sparse.offsets[application], sparse.offsets[application + 1]):
                     score += self.weights[sparse.first_name + sparse.ids[at]] * sparse.values[at]
-            self.choices.push_back(Choice(score + self.model_weight * self.objective.estimates[rule], score, rule))
+            self.choices.push_back(RuleChoice(score + self.model_weight * self.objective.estimates[rule], score, rule))
             if self.choices.back().priority > self.choices[best].priority:
                 best = self.choices.size() - 1
         if self.choices.size() > first:
@@ -194,7 +194,7 @@ cdef class Chart:
         """The stacks of a glue rule's holes are the last two of `cube_stacks`."""
         cdef int holes = 2 if rule == GLUE else 0
         self.cubes.push_back(Cube(-1, label, self.choices.size(), 1, self.cube_stacks.size() - holes, holes, split, True))
-        self.choices.push_back(Choice(0, self.rule_scores[rule - GLUE], rule))
+        self.choices.push_back(RuleChoice(0, self.rule_scores[rule - GLUE], rule))
         return self.push(self.cubes.size() - 1, -1, 0)
 
     cdef int push(self, int32_t number, int32_t earlier, int axis) except -1 nogil:
@@ -215,7 +215,7 @@ cdef class Chart:
         cdef Item* item = &self.items[item_number]
         for hole in range(cube.holes + 1):
             self.ranks[at + hole] = 0 if earlier < 0 else self.ranks[earlier + hole] + (hole == axis)
-        cdef const Choice* choice = &self.choices[cube.choices + self.ranks[at]]
+        cdef const RuleChoice* choice = &self.choices[cube.choices + self.ranks[at]]
         for hole in range(cube.holes):
             fillers[hole] = self.members[self.cube_stacks[cube.stacks + hole].first + self.ranks[at + 1 + hole]]
             holes_score += self.hypotheses[fillers[hole]].score

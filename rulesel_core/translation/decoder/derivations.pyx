@@ -21,7 +21,7 @@ cdef struct Derivation:
     double score
     uint64_t hashed, power  # a polynomial hash of its words, and BASE to the power of their number
     int32_t edge
-    int32_t ranks  # where those of the holes' derivations lie in `Lists.ranks`
+    int32_t ranks  # where those of the holes' derivations lie in `DerivationLists.ranks`
     int32_t axis  # the last hole with a rank above 0
 
 
@@ -39,7 +39,7 @@ cdef array_of(const void* data, size_t count, dtype):
     return result
 
 
-cdef class Lists:
+cdef class DerivationLists:
     cdef Chart chart
     cdef vector[int32_t] ranking_of  # each hypothesis, or -1
     cdef vector[Ranking] rankings
@@ -198,7 +198,7 @@ def best_derivations(
         raise ValueError("sentences out of range")
     if <size_t>columns.shape[0] != chart.objective.name_count or np.min(columns) < 0 or dense_count < 1:
         raise ValueError("the columns do not fit the features")
-    cdef Lists lists = Lists()
+    cdef DerivationLists lists = DerivationLists()
     lists.chart, lists.columns, lists.dense_count = chart, &columns[0], dense_count
     lists.values.resize(columns.shape[0])
     lists.state.resize(chart.objective.state_size + 8)

@@ -26,14 +26,14 @@ cdef struct Translation:
     int32_t length, first, last
 
 
-cdef struct Context:
+cdef struct HoleContext:
     int32_t place  # counted from 1, so that an empty slot matches nothing
     int32_t count
     uint32_t keys[MOST_KEYS]
 
 
 cdef struct KnownSum:
-    Context context
+    HoleContext context
     float log_sum
 
 
@@ -97,7 +97,7 @@ cdef class TargetContext(StatefulFeature):
         cdef int64_t rank = self.ranks[application.rule], count = self.starts[place + 1] - self.starts[place]
         if application.hole_count == 0 or count == 1 or not 0 <= rank < count:
             return True
-        cdef Context context
+        cdef HoleContext context
         self._read(application, &context)
         cdef float weight = self._weight(context.keys, context.count, self.first_candidates[place] + rank)
         emit(sink, 0, weight - self._log_sum(&context, count, <Memory*>application.scratch))
@@ -117,11 +117,11 @@ cdef class TargetContext(StatefulFeature):
                 symbol = application.symbols[i]
                 whole.length += 1 if symbol >= 0 else holes[~symbol].length
 
-    cdef inline void _read(self, const Application* application, Context* context) noexcept nogil:
+    cdef inline void _read(self, const Application* application, HoleContext* context) noexcept nogil:
         cdef const Translation* hole
         cdef uint32_t* key = context.keys
         cdef int32_t k
-        memset(context, 0, sizeof(Context))
+        memset(context, 0, sizeof(HoleContext))
         for k in range(min(application.hole_count, self.length_keys.shape[0])):
             hole = <const Translation*>application.hole_states[k]
             if hole.length < self.length_keys.shape[1]:
@@ -140,13 +140,13 @@ cdef class TargetContext(StatefulFeature):
                 total += self.weights[(keys[k] ^ self.hashes[i]) & self.mask]
         return total
 
-    cdef float _log_sum(self, const Context* context, int64_t count, Memory* memory) noexcept nogil:
+    cdef float _log_sum(self, const HoleContext* context, int64_t count, Memory* memory) noexcept nogil:
         cdef uint64_t hashed = context.place
         cdef int k
         for k in range(context.count):
             hashed = hashed * 0x9E3779B97F4A7C15ULL + context.keys[k]
         cdef KnownSum* known = &memory.sums[mix(hashed) % <uint64_t>SLOTS]
-        if memcmp(&known.context, context, sizeof(Context)) == 0:
+        if memcmp(&known.context, context, sizeof(HoleContext)) == 0:
             return known.log_sum
         cdef float total = 0
         if FEW_CANDIDATES < count and count * (context.count + 1) <= ROOM:
@@ -156,8 +156,8 @@ cdef class TargetContext(StatefulFeature):
         known.log_sum = logf(total) if 1e-10 < total < 1e10 else self._plain_log_sum(context, count)
         return known.log_sum
 
-    cdef float _factored_sum(self, const Context* context, int32_t count, Memory* memory) noexcept nogil:
-        cdef int32_t first = self.first_candidates[context.place - 1], rank, k, lane
+    cdef float _factored_sum(self, const HoleContext* context, int32_t count, Memory* memory) noexcept nogil:
+        cdef int32_t first = self.first_candidates[context.place - 1], rank, k, part
         if memory.used + count * (context.count + 1) > ROOM:  # new factors must not reach `terms`, at the far end
             memset(memory.known, 0, sizeof(memory.known))
             memory.used = 0
@@ -170,8 +170,8 @@ cdef class TargetContext(StatefulFeature):
                 terms[rank] *= factors[rank]
         cdef float[4] totals = [0, 0, 0, 0]  # apart, so that they can be added at once
         for rank in range(count // 4):
-            for lane in range(4):
-                totals[lane] += terms[4 * rank + lane]
+            for part in range(4):
+                totals[part] += terms[4 * rank + part]
         for rank in range(count & ~3, count):
             totals[0] += terms[rank]
         return totals[0] + totals[1] + totals[2] + totals[3]
@@ -186,7 +186,7 @@ cdef class TargetContext(StatefulFeature):
                 memory.factors[known.start + rank] = expf(self._weight(&key, 1, first + rank))
         return &memory.factors[known.start]
 
-    cdef float _plain_log_sum(self, const Context* context, int64_t count) noexcept nogil:
+    cdef float _plain_log_sum(self, const HoleContext* context, int64_t count) noexcept nogil:
         cdef const float* shares = &self.shares[self.starts[context.place - 1]]
         cdef int32_t first = self.first_candidates[context.place - 1], rank
         cdef double top = logf(shares[0]) + self._weight(context.keys, context.count, first), total = 1, score

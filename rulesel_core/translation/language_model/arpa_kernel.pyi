@@ -1,5 +1,5 @@
 import numpy as np
 
-class ArpaSpeller:
+class ArpaFormatter:
     def __init__(self, words: list[bytes]) -> None: ...
     def lines(self, ngrams: np.ndarray, scores: np.ndarray, backoffs: np.ndarray | None) -> bytearray: ...

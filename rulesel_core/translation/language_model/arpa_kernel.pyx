@@ -27,7 +27,7 @@ cdef inline char* put_number(char* out, float value) noexcept nogil:
     return out + 2 + DECIMALS
 
 
-cdef class ArpaSpeller:
+cdef class ArpaFormatter:
     cdef string text
     cdef vector[size_t] starts
 

@@ -16,7 +16,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import format_size, physical_memory
 from rulesel_core.base.progress import Progress, say
-from rulesel_core.translation.language_model.arpa_kernel import ArpaSpeller
+from rulesel_core.translation.language_model.arpa_kernel import ArpaFormatter
 from rulesel_core.translation.language_model.binary import converted_to_binary
 from rulesel_core.translation.language_model.kneser_ney import (
     FALLBACK_DISCOUNTS,
@@ -80,7 +80,7 @@ def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[byte
             f"The text is too small or too regular to estimate Kneser-Ney discounts for {', '.join(fallen_back)}. "
             f"The language model uses {', '.join(f'{amount:g}' for amount in FALLBACK_DISCOUNTS)} for them."
         )
-    _write_arpa(tables, discounts, ArpaSpeller(vocabulary), stream)
+    _write_arpa(tables, discounts, ArpaFormatter(vocabulary), stream)
     return Estimate(sentence_count, word_count, tuple(map(len, tables)), tuple(discounts))
 
 
@@ -108,7 +108,7 @@ def _number_words(sentences: Iterable[Sequence[str]]) -> tuple[np.ndarray, list[
     return np.frombuffer(text, np.uint32), [*MARKERS, *map(spelled, numbers)], count
 
 
-def _write_arpa(tables: list[Ngrams], discounts: list[Discounts], speller: ArpaSpeller, stream: IO[bytes]) -> None:
+def _write_arpa(tables: list[Ngrams], discounts: list[Discounts], formatter: ArpaFormatter, stream: IO[bytes]) -> None:
     stream.write(b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(map(len, tables), 1)))
     with Progress("Writing the language model", sum(map(len, tables)), "n-grams") as progress:
         for order, (scores, backoffs) in enumerate(log_weights(tables, discounts), 1):
@@ -116,7 +116,7 @@ def _write_arpa(tables: list[Ngrams], discounts: list[Discounts], speller: ArpaS
             for start in range(0, len(scores), _LINES_AT_ONCE):
                 part = slice(start, start + _LINES_AT_ONCE)
                 words = _words_of(tables[:order], part)
-                stream.write(speller.lines(words, scores[part], None if backoffs is None else backoffs[part]))
+                stream.write(formatter.lines(words, scores[part], None if backoffs is None else backoffs[part]))
                 progress.advance(len(words))
     stream.write(b"\n\\end\\\n")
 

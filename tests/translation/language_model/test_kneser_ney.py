@@ -12,7 +12,7 @@ import pytest
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.translation.language_model import estimate, estimation
-from rulesel_core.translation.language_model.arpa_kernel import ArpaSpeller
+from rulesel_core.translation.language_model.arpa_kernel import ArpaFormatter
 from rulesel_core.translation.language_model.words import MARKERS, spelled
 
 MODELS = Path(__file__).parent / "models"
@@ -152,7 +152,7 @@ def test_refusals_leave_no_file(sentences, order, message, tmp_path, monkeypatch
 
 def test_arpa_numbers():
     scores = np.array([0, -0.25, -12.5, -np.inf], np.float32)
-    lines = ArpaSpeller([b"a"]).lines(np.zeros((4, 1), np.uint32), scores, None)
+    lines = ArpaFormatter([b"a"]).lines(np.zeros((4, 1), np.uint32), scores, None)
     assert lines == b"0.0000000\ta\n-0.2500000\ta\n-12.5000000\ta\n-99.0000000\ta\n"
     with pytest.raises(ValueError, match="vocabulary"):
-        ArpaSpeller([b"a"]).lines(np.ones((4, 1), np.uint32), scores, None)
+        ArpaFormatter([b"a"]).lines(np.ones((4, 1), np.uint32), scores, None)
