@@ -10,16 +10,15 @@ from pipelines.runners.beam_import import import_beam
 from pipelines.runners.choice import Runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
-from rulesel_core.base.machine import format_size, keep_freed_memory, physical_memory
+from rulesel_core.base.machine import format_size, keep_freed_memory
 from rulesel_core.base.progress import say
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.templates import Extra
-from rulesel_core.generation.backlog import close_backlogs
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.scratch_files import wait_for_removals
+from rulesel_core.generation.parcels import wait_for_removals
 from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
@@ -82,7 +81,6 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             runner.is_local,
             findings,
             contents[:8],
-            uncached=runner.is_local and storage.is_local(work) and needed.scratch_bytes > physical_memory() // 2,
         )
 
         def build(pipeline: Any) -> None:
@@ -95,11 +93,9 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         try:
             runner.run(build)
         except DamagedScratch:
-            close_backlogs(job)
             forget_tasks(job)
             raise
         finally:
-            close_backlogs(job)
             wait_for_removals()
         manifest = read_manifest(workspace.out)
         workspace.finish(manifest)

@@ -13,11 +13,8 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import AsList, TaggedOutput
 
 from rulesel_core.base.progress import Progress
-from rulesel_core.generation import uncached
-from rulesel_core.generation.backlog import do_in_turn, wait_for_backlogs
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.parcels import Parcel, unpack
-from rulesel_core.generation.scratch_files import remove_soon
+from rulesel_core.generation.parcels import Parcel, remove_soon, unpack
 from rulesel_core.generation.tasks import Step, is_done, run_task
 
 COUNTER_NAMESPACE = "rulesel"
@@ -64,21 +61,16 @@ def _on_buckets(
     group: tuple[int, Iterable[Parcel]], *arguments: Any, title: str, job: Job, step: Step
 ) -> Iterator[Any]:
     buckets, spent_files = unpack(*group)
-    wait_for_backlogs(job, spent_files)
-    with uncached.Reader() as reader:
-        for at, bucket in enumerate(buckets):
-            for coming in buckets[at + 1 : at + 2] if at else buckets[:2]:
-                if not is_done(job, step, coming.name):
-                    fits = coming.size() <= job.budget.buffer_bytes // 4
-                    coming.read_ahead(reader if job.uncached and fits else None)
-            Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
-            yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among, "buckets")
-            bucket.unload()
-    do_in_turn(job, lambda: remove_soon(spent_files))
+    for at, bucket in enumerate(buckets):
+        for coming in buckets[at + 1 : at + 2] if at else buckets[:2]:
+            if not is_done(job, step, coming.name):
+                coming.read_ahead()
+        Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
+        yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among, "buckets")
+    remove_soon(spent_files)
 
 
 def _on_all(_: None, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:
-    wait_for_backlogs(job)
     yield from _run(title, job, step, "all", arguments, None, "")
 
 

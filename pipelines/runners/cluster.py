@@ -145,7 +145,7 @@ class Cluster(Runner):
                 say(f"That failed ({_cause(error)}). Cancel it in the engine's console.")
             raise
         except Exception as error:
-            mendable = re.findall(r"rulesel_core\.errors\.UsageError: (.*?)(?: \[while running .*)?$", str(error), re.M)
+            mendable = re.findall(r"rulesel_core[\w.]+UsageError: (.*?)(?: \[while running .*)?$", str(error), re.M)
             raise UsageError(
                 mendable[-1] if mendable else f"{job} failed: {_cause(error)}. The engine's logs have the details."
             ) from error

@@ -1,9 +1,8 @@
 """Writes the Parquet shards. The same rows always give the same bytes, so a repeated write changes nothing."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
-from typing import IO, Any
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -20,9 +19,6 @@ from rulesel_core.rules.sentences import Vocabulary
 
 ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
-
-Create = Callable[[str], AbstractContextManager[IO[bytes]]]
-"""In place of `storage.create`."""
 
 _REPETITIVE = ["links", "hole_labels", "label"]
 _CANDIDATE = [field.name for field in CANDIDATE]
@@ -50,10 +46,7 @@ def write_empty(dataset: str, path: str, schema: pa.Schema) -> Shard:
 
 
 class SplitWriter:
-    def __init__(
-        self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary, create: Create | None = None
-    ) -> None:
-        self._create = create
+    def __init__(self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary) -> None:
         self._context = ContextColumns(annotations, max_holes)
         self._strings = self._context.strings(vocabulary)
         self._fields = [field.name for field in example_type(annotations, max_holes)]
@@ -64,7 +57,7 @@ class SplitWriter:
     ) -> Shard | None:
         """Nothing is written if there are no rows."""
         groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training)
-        return write_rows(dataset, path, (self._batch(candidates, group) for group in groups), self._create)
+        return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
 
     def _batch(self, candidates: HieroCandidates, group: RowGroup) -> pa.RecordBatch:
         sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups)
@@ -82,14 +75,12 @@ class SplitWriter:
         )
 
 
-def write_rows(
-    dataset: str, path: str, batches: Iterator[pa.RecordBatch], create: Create | None = None
-) -> Shard | None:
+def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> Shard | None:
     """For rows in the layout of a split. Nothing is written if there are none."""
     first = next(batches, None)
     if first is None:
         return None
-    with (create or storage.create)(storage.join(dataset, path)) as stream:
+    with storage.create(storage.join(dataset, path)) as stream:
         return Shard(path, *write_file(stream, itertools.chain([first], batches)))
 
 

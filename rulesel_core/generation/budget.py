@@ -24,7 +24,7 @@ class Budget:
     fingerprints_per_bucket: int = 4_000_000
     rules_per_bucket: int = 250_000
     occurrences_per_bucket: int = 3_000_000
-    lanes: int = 32  # buckets of one lane share scratch files, and are worked on in turn
+    partitions: int = 32  # in a local run, the buckets of a partition share scratch files, and are worked on in turn
     fingerprint_mask: int = 2**64 - 1  # tests clear bits to force collisions
 
     def buckets(self, items: float, per_bucket: int) -> int:
@@ -51,5 +51,5 @@ def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:
         fingerprints_per_bucket=int(full.fingerprints_per_bucket * min(1.0, 6 * scale)),
         rules_per_bucket=int(full.rules_per_bucket * min(1.0, 3 * scale)),
         occurrences_per_bucket=int(full.occurrences_per_bucket * min(1.0, 2.3 * scale)),
-        lanes=full.lanes // 2 if workers <= 2 else max(full.lanes, workers),  # a lane begins by waiting for the disk
+        partitions=full.partitions // 2 if workers <= 2 else max(full.partitions, workers),  # each starts with a wait
     ), workers

@@ -20,5 +20,3 @@ class Job:
     """A file with what reading the corpus found, if `shards.take_in` read it."""
     label: str = ""
     """Ends the names of the dataset's files, so that jobs with other contents never write the same file."""
-    uncached: bool = False
-    """For a local job whose scratch outgrows memory: other threads write and read it, past the page cache."""

@@ -4,22 +4,25 @@ On a cluster a parcel holds the bytes, and the engine's shuffle moves it. Beam's
 in memory, so there a parcel only says where in a scratch file the bytes are.
 """
 
+import contextlib
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
 from rulesel_core.base import storage
-from rulesel_core.generation import uncached
-from rulesel_core.generation.backlog import write_in_turn
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.scratch_files import read_ahead
 from rulesel_core.generation.side_data import DamagedScratch
 
 PARCEL_BYTES = 2 << 20
 """Flink needs a record to fit its sort buffer."""
+
+_ADVISED_BYTES = 128 << 10  # Linux cuts one piece of advice down to the device's read-ahead window
+_SMALL_FILE_BYTES = 256 << 10  # such a file is loaded whole, with its first bucket
+_REMOVER = ThreadPoolExecutor(1, "rulesel: removing scratch")
 
 Extent = tuple[int, int, int, int]
 """A block in a file: its bucket, offset, size and checksum."""
@@ -52,17 +55,17 @@ def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
             for at in range(0, len(block), PARCEL_BYTES):
                 yield bucket, Parcel(sent.stream, sender, len(sent.blocks), bytes(block[at : at + PARCEL_BYTES]), at)
         return
-    lanes = defaultdict(list)
+    partitions = defaultdict(list)
     for bucket in blocks:
-        lanes[bucket % job.budget.lanes].append(bucket)
-    for lane, buckets in lanes.items():
-        url = storage.join(job.scratch, "shuffle", sent.stream, str(lane), sender)
+        partitions[bucket % job.budget.partitions].append(bucket)
+    for partition, buckets in partitions.items():
+        url = storage.join(job.scratch, "shuffle", sent.stream, str(partition), sender)
         extents, offset = [], 0
         for bucket in buckets:
             extents.append((bucket, offset, len(blocks[bucket]), checksum_of(blocks[bucket])))
             offset += len(blocks[bucket])
-        write_in_turn(job, url, [blocks[bucket] for bucket in buckets])
-        yield lane, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents))
+        storage.write_bytes(url, *(blocks[bucket] for bucket in buckets))
+        yield partition, Parcel(sent.stream, sender, len(sent.blocks), url=url, extents=tuple(extents))
 
 
 class Bucket:
@@ -71,56 +74,47 @@ class Bucket:
     def __init__(self, number: int, pieces: Sequence[tuple[Parcel, Extent | None]]) -> None:
         self.number, self.name, self.among = number, f"{number:06d}", pieces[0][0].buckets
         self._pieces = pieces
-        self._loading: dict[str, tuple[Future[list[memoryview]], int]] = {}  # by file
 
     def size(self, stream: str | None = None) -> int:
         """The bytes of one stream, or of all."""
         pieces = (piece for piece in self._pieces if stream in (None, piece[0].stream))
         return sum(extent[2] if extent else len(parcel.data) for parcel, extent in pieces)
 
-    def blocks(self, stream: str) -> Iterator[bytes | memoryview]:
+    def blocks(self, stream: str) -> Iterator[bytes]:
         sent = defaultdict(list)
         for parcel, extent in self._pieces:
             if parcel.stream == stream and extent:
-                yield self._read(parcel.url, *extent[1:])
+                yield _read(parcel.url, *extent[1:])
             elif parcel.stream == stream:
                 sent[parcel.sender].append(parcel.data)
         yield from map(b"".join, sent.values())
 
-    def read_ahead(self, reader: uncached.Reader | None = None) -> None:
-        """Into the page cache, or by `reader` into this bucket. A small file is cached whole, with its first bucket."""
-        ranges = []
+    def read_ahead(self) -> None:
+        """Have the system begin to load the blocks. Once scratch outgrows memory, a worker would wait for each."""
         for parcel, extent in self._pieces:
             if extent:
-                _, offset, size, _ = extent
-                whole = sum(parcel.extents[-1][1:3])
-                if whole < uncached.LEAST_BYTES:
-                    if offset == 0:
-                        read_ahead(parcel.url, 0, whole)
-                elif reader:
-                    ranges.append((parcel.url, offset, size))
-                else:
-                    read_ahead(parcel.url, offset, size)
-        if reader and ranges:
-            loading = reader.read(ranges)
-            self._loading = {url: (loading, at) for at, (url, _, _) in enumerate(ranges)}
+                file_size = sum(parcel.extents[-1][1:3])
+                if file_size >= _SMALL_FILE_BYTES:
+                    _advise(parcel.url, *extent[1:3])
+                elif extent[1] == 0:
+                    _advise(parcel.url, 0, file_size)
 
-    def unload(self) -> None:
-        self._loading = {}
 
-    def _read(self, url: str, offset: int, size: int, checksum: int) -> bytes | memoryview:
-        block: bytes | memoryview
-        if url in self._loading:
-            loading, at = self._loading[url]
-            block = loading.result()[at]
-        else:
-            try:
-                block = storage.read_range(url, offset, size)
-            except FileNotFoundError:
-                raise DamagedScratch(url) from None
-        if len(block) != size or checksum_of(block) != checksum:
-            raise DamagedScratch(url)
-        return block
+def _advise(url: str, offset: int, size: int) -> None:
+    if storage.is_local(url) and hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), open(storage.absolute(url), "rb", buffering=0) as file:
+            for at in range(offset, offset + size, _ADVISED_BYTES):
+                os.posix_fadvise(file.fileno(), at, min(_ADVISED_BYTES, offset + size - at), os.POSIX_FADV_WILLNEED)
+
+
+def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
+    try:
+        block = storage.read_range(url, offset, size)
+    except FileNotFoundError:
+        raise DamagedScratch(url) from None
+    if len(block) != size or checksum_of(block) != checksum:
+        raise DamagedScratch(url)
+    return block
 
 
 def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]]:
@@ -132,3 +126,13 @@ def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]
         for extent in parcel.extents or (None,):
             pieces[extent[0] if extent else key].append((parcel, extent))
     return [Bucket(number, pieces[number]) for number in sorted(pieces)], [p.url for p in ordered if p.url]
+
+
+def remove_soon(urls: Iterable[str]) -> None:
+    """A disk that trims takes milliseconds for each file. One that cannot be removed goes with the scratch folder."""
+    for url in urls:
+        _REMOVER.submit(storage.remove, url)
+
+
+def wait_for_removals() -> None:
+    _REMOVER.submit(lambda: None).result()

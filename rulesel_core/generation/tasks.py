@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rulesel_core.base import storage
-from rulesel_core.generation.backlog import write_in_turn
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Blocks, pack
 from rulesel_core.generation.side_data import DamagedScratch
@@ -26,7 +25,7 @@ def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
     try:
         if not storage.exists(note):
             outputs = list(_outputs(job, step, name, inputs))
-            write_in_turn(job, note, [pickle.dumps(outputs)])
+            storage.write_bytes(note, pickle.dumps(outputs))
             yield from outputs
             return
     except DamagedScratch:

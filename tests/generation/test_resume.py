@@ -82,14 +82,6 @@ def command(undisturbed, tmp_path, monkeypatch):
     return [*undisturbed[0], "data"]
 
 
-@pytest.fixture(params=["cached", "uncached"])
-def scratch_kind(request, monkeypatch):
-    if request.param == "uncached":
-        monkeypatch.setenv("OUTGROWING_MEMORY", "yes")
-        for change in disturbed_run.OUTGROWING_MEMORY:
-            monkeypatch.setattr(*change)
-
-
 @pytest.fixture
 def tasks_run(monkeypatch):
     """(step, task) of all work that is really done from now on."""
@@ -160,20 +152,7 @@ def test_after_a_full_disk_at_each_stage(command, stage, undisturbed, tasks_run,
     assert_resumes(command, stage, undisturbed, tasks_run)
 
 
-@pytest.mark.parametrize("scratch_kind", ["uncached"], indirect=True)
-@pytest.mark.parametrize("stage", ["fingerprint_rules", "sum_rules", "attach_negatives"])
-@pytest.mark.parametrize("how", ["kill -9", "full disk"])
-def test_after_a_stop_with_files_in_the_backlog(command, stage, undisturbed, tasks_run, scratch_kind, how, capsys):
-    if how == "kill -9":
-        assert disturb("SIGKILL", stage, command).returncode == -signal.SIGKILL
-    else:
-        with disk_full_from(stage):
-            assert main(command) == 2
-        assert "The disk is full" in capsys.readouterr().err
-    assert_resumes(command, stage, undisturbed, tasks_run)
-
-
-def test_after_the_system_refuses_to_write_more(command, undisturbed, scratch_kind):
+def test_after_the_system_refuses_to_write_more(command, undisturbed):
     limited = ["sh", "-c", 'ulimit -f 40; exec "$@"', "sh", *ANOTHER_PROCESS, *command]
     refused = subprocess.run(limited, capture_output=True, text=True)
     assert (refused.returncode, "The disk is full" in refused.stderr) == (2, True)
@@ -182,7 +161,7 @@ def test_after_the_system_refuses_to_write_more(command, undisturbed, scratch_ki
 
 
 @pytest.mark.parametrize("remembered", [True, False], ids=["remembered", "done again"])
-def test_repeated_bundles_change_nothing(command, undisturbed, monkeypatch, remembered, scratch_kind):
+def test_repeated_bundles_change_nothing(command, undisturbed, monkeypatch, remembered):
     if not remembered:  # every task also runs twice over, and all that it gave arrives twice
         outputs = tasks._outputs
         monkeypatch.setattr(
@@ -208,17 +187,8 @@ def test_work_for_other_inputs_or_settings_is_not_reused(command, undisturbed, t
     assert contents("data") == undisturbed[1]
 
 
-@pytest.mark.parametrize(
-    ("pattern", "scratch_kind"),
-    [
-        ("scratch/*/shuffle/train/*/*", "cached"),
-        ("scratch/*/shuffle/train/*/*", "uncached"),
-        ("scratch/*/*.arrow", "cached"),
-        ("rules/*", "cached"),
-    ],
-    indirect=["scratch_kind"],
-)
-def test_damaged_work_is_noticed_and_redone(command, undisturbed, capsys, pattern, scratch_kind):
+@pytest.mark.parametrize("pattern", ["scratch/*/shuffle/train/*/*", "scratch/*/*.arrow", "rules/*"])
+def test_damaged_work_is_noticed_and_redone(command, undisturbed, capsys, pattern):
     with disk_full_from("attach_negatives"):
         assert main(command) == 2
     for path in Path("data").glob(pattern):

@@ -1,7 +1,6 @@
 """`python disturbed_run.py HOW PATTERN COUNT ARGUMENT...` runs rulesel and disturbs it while it writes a file.
 
 The disturbance comes halfway through the COUNTth file whose path matches PATTERN. HOW is a signal's name.
-With OUTGROWING_MEMORY in the environment, the run takes its scratch for larger than the machine's memory.
 """
 
 import contextlib
@@ -12,26 +11,12 @@ import signal
 import sys
 import time
 
-from pipelines import generation_run
 from pipelines.cli import main
 from rulesel_core.base import storage
-from rulesel_core.generation import backlog, budget, shards, uncached
+from rulesel_core.generation import budget, shards
 
 SMALL_UNITS = [(shards, "_FEWEST_TOKENS", 500), (budget, "_SMALLEST_SHARE", 1)]
 """So that a tiny corpus in tiny memory still has several shards and two workers."""
-
-
-def _slowly(self, work, do=backlog.Backlog._do):
-    time.sleep(0.001)
-    do(self, work)
-
-
-OUTGROWING_MEMORY = [
-    (generation_run, "physical_memory", lambda: 0),
-    (uncached, "LEAST_BYTES", 400),
-    (backlog.Backlog, "_do", _slowly),
-]
-"""So that a tiny corpus goes past the page cache, and its workers run ahead of the disk."""
 
 
 def disturb(how, pattern, count):
@@ -52,7 +37,7 @@ def disturb(how, pattern, count):
 
 
 if __name__ == "__main__":
-    for unit in SMALL_UNITS + OUTGROWING_MEMORY * ("OUTGROWING_MEMORY" in os.environ):
+    for unit in SMALL_UNITS:
         setattr(*unit)
     disturb(*sys.argv[1:4])
     sys.argv[1:4] = []

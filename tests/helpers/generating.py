@@ -16,7 +16,7 @@ from tests.helpers import oracle
 from tests.helpers.plain_corpus import write_corpus
 
 TINY = Budget(
-    buffer_bytes=20_000, fingerprints_per_bucket=800, rules_per_bucket=150, occurrences_per_bucket=900, lanes=3
+    buffer_bytes=20_000, fingerprints_per_bucket=800, rules_per_bucket=150, occurrences_per_bucket=900, partitions=3
 )
 """With it a few dozen pairs fill every buffer and need many buckets."""
 

@@ -1,6 +1,5 @@
 """The steps that make the examples: extract again with context, and attach the negatives."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,7 +7,6 @@ from rulesel_core.dataset.manifest import Shard as DatasetShard
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.writer import SplitWriter, shard_path
 from rulesel_core.features.context import ContextColumns
-from rulesel_core.generation.backlog import create_in_turn
 from rulesel_core.generation.hiero.candidates import HieroCandidates
 from rulesel_core.generation.hiero.negatives import HieroRows
 from rulesel_core.generation.hiero.rule_table import Table
@@ -46,8 +44,7 @@ def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> 
 
 def attach_negatives(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[SplitPart]:
     candidates = HieroCandidates(bucket.blocks("candidates"), *lexicon.words.formatters)
-    create = functools.partial(create_in_turn, job)
-    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary, create)
+    writer = SplitWriter(job.annotations, job.settings.grammar.max_holes, lexicon.words.vocabulary)
     for split in SPLITS:
         rows = HieroRows(candidates, bucket.blocks(split), bucket.size(split), EXAMPLES_PER_ROW)
         path = shard_path(split, bucket.number, bucket.among, job.label)
