@@ -17,7 +17,7 @@ from rulesel_core.scoring.sentences import Input, find_files, from_files
 from rulesel_core.translation.decoder.listing import json_lines, moses_lines
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.decoding import LONGEST_LIST, Decoder
-from rulesel_core.translation.system import System, read_system
+from rulesel_core.translation.system import TranslationSystem, read_system
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,13 +71,15 @@ def _check(arguments: argparse.Namespace) -> None:
         output.check_free(out, arguments.overwrite)
 
 
-def _system(arguments: argparse.Namespace) -> System:
+def _system(arguments: argparse.Namespace) -> TranslationSystem:
     system = read_system(arguments.system).with_parts(arguments.dataset, arguments.lm, arguments.model)
     limits = {limit.name: value for limit in fields(Search) if (value := getattr(arguments, limit.name)) is not None}
     return replace(system, search=replace(system.search, **limits))
 
 
-def _inputs(arguments: argparse.Namespace, system: System, annotations: Sequence[str]) -> tuple[Iterator[Input], bool]:
+def _inputs(
+    arguments: argparse.Namespace, system: TranslationSystem, annotations: Sequence[str]
+) -> tuple[Iterator[Input], bool]:
     """The sentences, and whether they were raw."""
     named = {"factors": arguments.source_factors, "trees": arguments.source_trees}
     files = find_files(arguments.source, named, annotations, arguments.encoding)

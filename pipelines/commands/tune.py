@@ -11,10 +11,10 @@ from rulesel_core.corpus.files import parse_languages
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.rules.grammar import flag_of
 from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
-from rulesel_core.translation.system import Search, Text, new_system, read_system
+from rulesel_core.translation.system import Search, TextConventions, new_system, read_system
 from rulesel_core.translation.tuning.record import check_free, claim
 from rulesel_core.translation.tuning.texts import LanguageModelSource, read_held_out
-from rulesel_core.translation.tuning.tuner import Options, Tuner
+from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions
 
 _UNNAMED = ("source", "target")
 
@@ -31,8 +31,8 @@ def add_tuning_arguments(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--lm", metavar="FILE", help="a language model in ARPA or KenLM's binary format")
     numbers = {
         "--lm-order": (DEFAULT_ORDER, "of the estimated language model"),
-        "--n-best": (Options.n_best, "translations of each sentence in one iteration"),
-        "--iterations": (Options.iterations, "most translations of the dev set"),
+        "--n-best": (TuningOptions.n_best, "translations of each sentence in one iteration"),
+        "--iterations": (TuningOptions.iterations, "most translations of the dev set"),
     }
     for flag, (default, meaning) in numbers.items():
         group.add_argument(flag, type=int, default=default, metavar="N", help=f"{meaning} (default: %(default)s)")
@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
     group = add_tuning_arguments(parser)
     group.add_argument("--start", metavar="SYSTEM", help="begin with its weights, for the features that both have")
-    group.add_argument("--seed", type=int, default=Options.seed, help="of MIRA's shuffling (default: %(default)s)")
+    group.add_argument(
+        "--seed", type=int, default=TuningOptions.seed, help="of MIRA's shuffling (default: %(default)s)"
+    )
 
 
 def workers_from(arguments: argparse.Namespace) -> int:
@@ -68,8 +70,8 @@ def search_from(arguments: argparse.Namespace) -> Search:
     return Search(**{limit.name: getattr(arguments, limit.name) for limit in fields(Search)})
 
 
-def options_from(arguments: argparse.Namespace) -> Options:
-    return Options(arguments.n_best, arguments.iterations, arguments.seed)
+def options_from(arguments: argparse.Namespace) -> TuningOptions:
+    return TuningOptions(arguments.n_best, arguments.iterations, arguments.seed)
 
 
 def languages_from(arguments: argparse.Namespace, manifest: Manifest) -> tuple[str, str]:
@@ -86,8 +88,8 @@ def language_model_from(arguments: argparse.Namespace, languages: tuple[str, str
     return LanguageModelSource(arguments.lm, arguments.lm_order, arguments.train or (), languages, arguments.encoding)
 
 
-def text_from(arguments: argparse.Namespace, languages: tuple[str, str]) -> Text:
-    return Text.of_corpus(arguments.train[0] if arguments.train else arguments.dev, languages)
+def text_from(arguments: argparse.Namespace, languages: tuple[str, str]) -> TextConventions:
+    return TextConventions.of_corpus(arguments.train[0] if arguments.train else arguments.dev, languages)
 
 
 def run(arguments: argparse.Namespace) -> None:

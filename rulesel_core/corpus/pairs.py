@@ -2,6 +2,8 @@
 
 import pyarrow as pa
 
+SPLITS = ("train", "dev", "test")
+
 TOKEN_LIMIT = 1000
 """The most that `--max-tokens` can be raised to."""
 

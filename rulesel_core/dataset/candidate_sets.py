@@ -10,7 +10,7 @@ from rulesel_core.dataset.schema import CANDIDATE, LABEL, LABELLED_TARGET
 from rulesel_core.rules.sides import HOLE_LIKE
 
 
-class Links(NamedTuple):
+class RuleLinks(NamedTuple):
     """All links of some rules. Their ends are indexes into the symbols of all the source sides, or target sides."""
 
     rules: int
@@ -40,7 +40,7 @@ def symbols_of(sides: pa.Array) -> Symbols:
     return Symbols(lists.offsets.to_numpy(), text, is_hole[text.indices.to_numpy()])
 
 
-def links_of(links: pa.Array, source: Symbols, target: Symbols) -> Links:
+def links_of(links: pa.Array, source: Symbols, target: Symbols) -> RuleLinks:
     lists = pc.split_pattern(links, " ")
     text, rule = lists.flatten(), pc.list_parent_indices(lists).to_numpy()
     present = pc.not_equal(text, "")  # a rule whose words all lack links and that has no hole
@@ -48,7 +48,7 @@ def links_of(links: pa.Array, source: Symbols, target: Symbols) -> Links:
     coded = text.dictionary_encode()
     ends = np.array([link.split("-") for link in coded.dictionary.to_pylist()], np.int32).reshape(-1, 2)
     ends = ends[coded.indices.to_numpy()]
-    return Links(len(links), rule, text, source.offsets[rule] + ends[:, 0], target.offsets[rule] + ends[:, 1])
+    return RuleLinks(len(links), rule, text, source.offsets[rule] + ends[:, 0], target.offsets[rule] + ends[:, 1])
 
 
 def set_offsets(rules: pa.RecordBatch) -> np.ndarray:

@@ -7,6 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.ragged import offsets_of, ranges
+from rulesel_core.dataset.manifest import Manifest
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,7 @@ class FlatVectors:
     def positions(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The indexes in `labels` of these vectors, end to end, and where each vector starts among them."""
         sizes = self.widths[self.rules[vectors]]
-        starts = offsets_of(sizes)
-        return np.arange(starts[-1]) + np.repeat(self.starts[vectors] - starts[:-1], sizes), starts
-
-
-def offsets_of(sizes: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+        return ranges(self.starts[vectors], sizes), offsets_of(sizes, np.int64)
 
 
 def flatten(column: pa.ListArray) -> FlatVectors:
@@ -38,4 +35,13 @@ def flatten(column: pa.ListArray) -> FlatVectors:
     widths[rules] = sizes
     if not sizes.all() or (widths[rules] != sizes).any() or counts.null_count:
         raise UsageError("The rule table has damaged label vectors. Copy or generate the dataset again.")
-    return FlatVectors(rules, counts.to_numpy(), offsets_of(sizes), lists.flatten(), widths)
+    return FlatVectors(rules, counts.to_numpy(), offsets_of(sizes, np.int64), lists.flatten(), widths)
+
+
+def require_vectors(manifest: Manifest, side: str, user: str) -> None:
+    if side not in manifest.settings.label_vectors:
+        stripped = " --strip-labels" if side == "target" and manifest.settings.grammar.labelled else ""
+        raise UsageError(
+            f"{user} needs {side} label vectors, and the dataset has none. "
+            f"Generate it with{stripped} --label-vectors {side}, from a corpus with {side} trees."
+        )

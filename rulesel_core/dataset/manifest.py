@@ -22,7 +22,7 @@ UNKNOWN_LABEL_SHARE = 0.03
 
 
 @dataclass(frozen=True)
-class Shard:
+class DatasetShard:
     path: str  # within the dataset
     bytes: int
     rows: int
@@ -50,7 +50,7 @@ class Manifest:
     rules: int
     source_sides: int
     splits: dict[str, SplitCounts]
-    shards: dict[str, list[Shard]]  # for "rules" and each split
+    shards: dict[str, list[DatasetShard]]  # for "rules" and each split
     notes: dict[str, int]  # training pairs kept with something missing, by reason
     format_version: int = FORMAT_VERSION
     extras: dict[str, Any] = field(default_factory=dict)  # what a grammar or an optional stage found
@@ -134,7 +134,7 @@ def _parse(url: str, stored: dict[str, Any]) -> Manifest:
         "languages": tuple(stored["languages"]),
         "annotations": tuple(stored["annotations"]),
         "splits": {name: SplitCounts(**counts) for name, counts in stored["splits"].items()},
-        "shards": {name: [Shard(**shard) for shard in shards] for name, shards in stored["shards"].items()},
+        "shards": {name: [DatasetShard(**shard) for shard in shards] for name, shards in stored["shards"].items()},
     }
     return Manifest(**{**stored, **typed})
 

@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.corpus.pairs import SPLITS as SPLITS
 from rulesel_core.dataset.label_columns import label_fields
 from rulesel_core.dataset.templates import offered_templates
 from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar, Settings
 
-SPLITS = ("train", "dev", "test")
 EXAMPLES_PER_ROW = 256
 
 RULE_SCHEMA = pa.schema(

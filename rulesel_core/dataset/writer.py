@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rulesel_core.base import storage
-from rulesel_core.dataset.manifest import Shard
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.parquet.file import write_file
 from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
 from rulesel_core.features.context import ContextColumns
@@ -28,7 +28,7 @@ def shard_path(folder: str, number: int, among: int, label: str) -> str:
     return f"{folder}/part-{number:05d}-of-{among:05d}{label and '-' + label}.parquet"
 
 
-def write_rules(dataset: str, path: str, columns: Mapping[str, Any], schema: pa.Schema = RULE_SCHEMA) -> Shard:
+def write_rules(dataset: str, path: str, columns: Mapping[str, Any], schema: pa.Schema = RULE_SCHEMA) -> DatasetShard:
     quotients = {
         "p_source_given_target": columns["count"] / columns["target_count"],
         "p_target_given_source": columns["count"] / columns["source_count"],
@@ -39,7 +39,7 @@ def write_rules(dataset: str, path: str, columns: Mapping[str, Any], schema: pa.
     return shard
 
 
-def write_empty(dataset: str, path: str, schema: pa.Schema) -> Shard:
+def write_empty(dataset: str, path: str, schema: pa.Schema) -> DatasetShard:
     sink = pa.BufferOutputStream()
     pq.ParquetWriter(sink, schema).close()
     return _store(dataset, path, sink.getvalue(), 0)
@@ -54,7 +54,7 @@ class SplitWriter:
 
     def write(
         self, dataset: str, path: str, candidates: HieroCandidates, rows: HieroRows, training: bool
-    ) -> Shard | None:
+    ) -> DatasetShard | None:
         """Nothing is written if there are no rows."""
         groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training)
         return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
@@ -75,16 +75,18 @@ class SplitWriter:
         )
 
 
-def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> Shard | None:
+def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> DatasetShard | None:
     """For rows in the layout of a split. Nothing is written if there are none."""
     first = next(batches, None)
     if first is None:
         return None
     with storage.create(storage.join(dataset, path)) as stream:
-        return Shard(path, *write_file(stream, itertools.chain([first], batches)))
+        return DatasetShard(path, *write_file(stream, itertools.chain([first], batches)))
 
 
-def write_row_groups(dataset: str, path: str, batches: Iterable[pa.RecordBatch], **encodings: Any) -> Shard | None:
+def write_row_groups(
+    dataset: str, path: str, batches: Iterable[pa.RecordBatch], **encodings: Any
+) -> DatasetShard | None:
     sink, writer, rows = pa.BufferOutputStream(), None, 0
     for batch in batches:
         writer = writer or pq.ParquetWriter(
@@ -107,6 +109,6 @@ def write_row_groups(dataset: str, path: str, batches: Iterable[pa.RecordBatch],
     return _store(dataset, path, sink.getvalue(), rows)
 
 
-def _store(dataset: str, path: str, data: pa.Buffer, rows: int) -> Shard:
+def _store(dataset: str, path: str, data: pa.Buffer, rows: int) -> DatasetShard:
     storage.write_bytes(storage.join(dataset, path), memoryview(data))
-    return Shard(path, data.size, rows)
+    return DatasetShard(path, data.size, rows)

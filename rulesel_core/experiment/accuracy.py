@@ -13,8 +13,8 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.experiment.failures import going_on
-from rulesel_core.experiment.plan import Dataset, Entry
-from rulesel_core.experiment.results import BASELINE, Comparison, Results, Row
+from rulesel_core.experiment.plan import Entry, PlannedDataset
+from rulesel_core.experiment.results import BASELINE, Results, Row, SystemComparison
 from rulesel_core.features.systems import system_for
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
@@ -28,7 +28,7 @@ def model_of(experiment: str, entry: Entry) -> str:
     return storage.join(experiment, entry.folder, "model")
 
 
-def choose_split(datasets: Sequence[Dataset], asked: str | None, bleu: bool) -> str:
+def choose_split(datasets: Sequence[PlannedDataset], asked: str | None, bleu: bool) -> str:
     """Test if there is one, since dev also decides when training stops."""
     split = asked or ("test" if all("test" in dataset.manifest.splits for dataset in datasets) else "dev")
     for dataset in datasets:
@@ -40,7 +40,7 @@ def choose_split(datasets: Sequence[Dataset], asked: str | None, bleu: bool) -> 
     return split
 
 
-def ambiguous(dataset: Dataset, split: str) -> int:
+def ambiguous(dataset: PlannedDataset, split: str) -> int:
     return dataset.manifest.splits[split].ambiguous if split in dataset.manifest.splits else 0
 
 
@@ -57,7 +57,7 @@ def empty_results(
         for dataset in dict.fromkeys(entry.dataset for entry in entries)
     }
     rows = [Row(entry.dataset.label, entry.name, entry.paper) for entry in entries]
-    comparisons = [Comparison(one.dataset.label, one.name, other.name) for one, other in pairs]
+    comparisons = [SystemComparison(one.dataset.label, one.name, other.name) for one, other in pairs]
     return Results(list(entries[0].dataset.manifest.languages), learner, split, datasets, left_out, rows, comparisons)
 
 

@@ -15,10 +15,10 @@ from rulesel_core.experiment.failures import going_on
 from rulesel_core.experiment.plan import Entry
 from rulesel_core.experiment.results import BASELINE, Results, Run
 from rulesel_core.translation.decoding import Prepared
-from rulesel_core.translation.system import Search, System, Text, new_system
+from rulesel_core.translation.system import Search, TextConventions, TranslationSystem, new_system
 from rulesel_core.translation.tuning import quality
 from rulesel_core.translation.tuning.texts import HeldOut, LanguageModelSource
-from rulesel_core.translation.tuning.tuner import Options, Tuner, identity_of
+from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, identity_of
 
 TEST = "test.json"
 
@@ -31,9 +31,9 @@ class Trial:
     dev: HeldOut
     test: HeldOut
     language_model: LanguageModelSource
-    text: Text
+    text: TextConventions
     search: Search
-    options: Options
+    options: TuningOptions
     warm_start: bool
     ter: bool
 
@@ -67,7 +67,7 @@ class _Bench:
         self._edits: dict[tuple[str, str], int] = {}  # TER is slow, and systems agree on many sentences
         self.translations: dict[tuple[str, str], list[list[str]]] = {}
 
-    def _system(self, entry: Entry) -> System:
+    def _system(self, entry: Entry) -> TranslationSystem:
         trial = self._trial
         models = [model_of(self._experiment, entry)] if entry.has_model else []
         features = entry.soft_syntax.features(trial.dev.files["text"].url) if entry.soft_syntax else []
@@ -95,7 +95,7 @@ class _Bench:
             if entry.name == BASELINE:
                 self._baseline_weights.setdefault(label, []).append(weights)
 
-    def _tested(self, folder: str, system: System, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
+    def _tested(self, folder: str, system: TranslationSystem, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
         """Kept beside the system, for as long as both it and the test set stay the same."""
         test, url = self._trial.test, storage.join(folder, TEST)
         key = identity_of(system, test.digest)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rulesel_core.experiment.results import BASELINE, Comparison, Finding, Results
+from rulesel_core.experiment.results import BASELINE, Results, SystemComparison, Verdict
 
 LEVEL = 0.05
 _SETUPS = ("Lex", "Synt", "LexSynt")
@@ -48,13 +48,13 @@ def _verdict(better: list[str], undecided: list[str], worse: list[str]) -> str:
     return "not shown"
 
 
-def _signs(comparisons: Sequence[Comparison]) -> Iterator[tuple[str, dict[str, int]]]:
+def _signs(comparisons: Sequence[SystemComparison]) -> Iterator[tuple[str, dict[str, int]]]:
     named = {f"{one.system} against {one.against}": one for one in comparisons}
     yield "accuracy", {name: accuracy_sign(one.accuracy) for name, one in named.items() if one.accuracy}
     yield "BLEU", {name: bleu_sign(one.bleu[0]) for name, one in named.items() if one.bleu}
 
 
-def judge_hypotheses(results: Results) -> list[Finding]:
+def judge_hypotheses(results: Results) -> list[Verdict]:
     """A hypothesis none of whose pairs was compared has no finding."""
     findings = []
     for dataset in results.datasets:
@@ -64,5 +64,5 @@ def judge_hypotheses(results: Results) -> list[Finding]:
                 better, undecided, worse = ([name for name in signs if signs[name] == sign] for sign in (1, 0, -1))
                 if signs:
                     verdict = _verdict(better, undecided, worse)
-                    findings.append(Finding(hypothesis, claim, dataset, measure, verdict, better, undecided, worse))
+                    findings.append(Verdict(hypothesis, claim, dataset, measure, verdict, better, undecided, worse))
     return findings

@@ -17,7 +17,7 @@ _HIERARCHICAL, _LABELLED, _STRIPPED = ("hiero", "chiang"), ("ghkm",), ("ghkm-str
 
 
 @dataclass(frozen=True)
-class Dataset:
+class PlannedDataset:
     url: str
     manifest: Manifest = field(compare=False)
 
@@ -31,7 +31,7 @@ class Dataset:
 class Entry:
     """A system on a dataset."""
 
-    dataset: Dataset
+    dataset: PlannedDataset
     name: str
 
     @property
@@ -62,8 +62,8 @@ class Entry:
         return f"{self.dataset.label}/{self.name}"
 
 
-def open_datasets(urls: Sequence[str]) -> list[Dataset]:
-    datasets = [Dataset(storage.absolute(url), read_manifest(url)) for url in urls]
+def open_datasets(urls: Sequence[str]) -> list[PlannedDataset]:
+    datasets = [PlannedDataset(storage.absolute(url), read_manifest(url)) for url in urls]
     for at, dataset in enumerate(datasets):
         if dataset.manifest.languages != datasets[0].manifest.languages:
             raise UsageError(f"{urls[0]} and {urls[at]} are of other languages. Run an experiment for each.")
@@ -108,7 +108,7 @@ def _check(entry: Entry, bleu: bool) -> None:
         raise UsageError(f"{entry.name} is a set of decoder features and has no accuracy. Name it in --bleu-systems.")
 
 
-def _place(word: str, datasets: Sequence[Dataset], bleu: bool) -> list[Entry]:
+def _place(word: str, datasets: Sequence[PlannedDataset], bleu: bool) -> list[Entry]:
     """On the dataset that `word` names; else on its paper's grammars; else on the first dataset that will do."""
     label, _, name = word.rpartition("/")
     name = _canonical(name)
@@ -129,7 +129,9 @@ def _place(word: str, datasets: Sequence[Dataset], bleu: bool) -> list[Entry]:
     return homes
 
 
-def _expand(words: Sequence[str], datasets: Sequence[Dataset], bleu: bool, left_out: dict[str, str]) -> list[Entry]:
+def _expand(
+    words: Sequence[str], datasets: Sequence[PlannedDataset], bleu: bool, left_out: dict[str, str]
+) -> list[Entry]:
     """`all` is every system that has its data. `left_out` learns why each of the others is not."""
     entries = []
     every = [*sorted(SYSTEMS, key=lambda name: name == DEFAULT_SYSTEM), *(SOFT_SYNTAX_SYSTEMS if bleu else ())]
@@ -145,7 +147,7 @@ def _expand(words: Sequence[str], datasets: Sequence[Dataset], bleu: bool, left_
 
 
 def choose_entries(
-    datasets: Sequence[Dataset], words: Sequence[str] | None, bleu: bool, bleu_words: Sequence[str] | None = None
+    datasets: Sequence[PlannedDataset], words: Sequence[str] | None, bleu: bool, bleu_words: Sequence[str] | None = None
 ) -> tuple[list[Entry], list[Entry], dict[str, str]]:
     """All systems, those of them that are tuned, and why others are left out. A dataset's baseline comes first."""
 

@@ -38,7 +38,7 @@ class Row:
 
 
 @dataclass
-class Comparison:
+class SystemComparison:
     dataset: str
     system: str
     against: str
@@ -47,7 +47,7 @@ class Comparison:
 
 
 @dataclass
-class Finding:
+class Verdict:
     hypothesis: str
     claim: str
     dataset: str
@@ -88,8 +88,8 @@ class Results:
     datasets: dict[str, dict[str, Any]]
     left_out: dict[str, str]  # systems that nobody named and no dataset has the data for, and why
     systems: list[Row] = field(default_factory=list)
-    comparisons: list[Comparison] = field(default_factory=list)
-    hypotheses: list[Finding] = field(default_factory=list)
+    comparisons: list[SystemComparison] = field(default_factory=list)
+    hypotheses: list[Verdict] = field(default_factory=list)
     failed: dict[str, str] = field(
         default_factory=dict
     )  # systems whose training or tuning ended in an error, and which
@@ -103,7 +103,7 @@ class Results:
     def row(self, dataset: str, name: str) -> Row:
         return next(row for row in self.systems if (row.dataset, row.name) == (dataset, name))
 
-    def comparison(self, dataset: str, system: str, against: str) -> Comparison | None:
+    def comparison(self, dataset: str, system: str, against: str) -> SystemComparison | None:
         wanted = (dataset, system, against)
         return next((one for one in self.comparisons if (one.dataset, one.system, one.against) == wanted), None)
 
@@ -126,8 +126,8 @@ def read_results(experiment: str) -> Results:
             )
         typed = {
             "systems": [Row(**{**row, "runs": [Run(**run) for run in row["runs"]]}) for row in stored["systems"]],
-            "comparisons": [Comparison(**one) for one in stored["comparisons"]],
-            "hypotheses": [Finding(**one) for one in stored["hypotheses"]],
+            "comparisons": [SystemComparison(**one) for one in stored["comparisons"]],
+            "hypotheses": [Verdict(**one) for one in stored["hypotheses"]],
             "changes": [
                 Changes(**{**some, "examples": [Change(**one) for one in some["examples"]]})
                 for some in stored["changes"]

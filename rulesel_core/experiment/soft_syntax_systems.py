@@ -2,17 +2,8 @@
 
 from dataclasses import dataclass
 
-from rulesel_core.base.errors import UsageError
+from rulesel_core.dataset.label_vectors import require_vectors
 from rulesel_core.dataset.manifest import Manifest
-
-
-def require_vectors(manifest: Manifest, side: str, user: str) -> None:
-    if side not in manifest.settings.label_vectors:
-        stripped = " --strip-labels" if side == "target" and manifest.settings.grammar.labelled else ""
-        raise UsageError(
-            f"{user} needs {side} label vectors, and the dataset has none. "
-            f"Generate it with{stripped} --label-vectors {side}, from a corpus with {side} trees."
-        )
 
 
 @dataclass(frozen=True)

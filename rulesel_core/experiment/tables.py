@@ -5,13 +5,13 @@ import textwrap
 from typing import NamedTuple
 
 from rulesel_core.experiment.findings import HYPOTHESES, LEVEL, accuracy_sign, bleu_sign
-from rulesel_core.experiment.results import BASELINE, Comparison, Results, Row
+from rulesel_core.experiment.results import BASELINE, Results, Row, SystemComparison
 
 _WIDTH = 120
 _STARS = f"A star marks a difference that is significant at {LEVEL:.0%}, by paired bootstrap."
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     heads: list[str]
     rows: list[list[str]]
@@ -19,19 +19,19 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-def _table(title: str, rows: list[dict[str, str]], text_columns: int, notes: list[str]) -> Table:
+def _table(title: str, rows: list[dict[str, str]], text_columns: int, notes: list[str]) -> TextTable:
     """Without the columns that no row fills."""
     heads = list(rows[0]) if rows else []
     filled = [head for head in heads if any(row[head] for row in rows)]
     text = sum(head in filled for head in heads[:text_columns])
-    return Table(title, filled, [[row[head] for head in filled] for row in rows], text, notes)
+    return TextTable(title, filled, [[row[head] for head in filled] for row in rows], text, notes)
 
 
 def _star(sign: int) -> str:
     return "*" if sign else " "
 
 
-def _accuracy_gain(comparison: Comparison | None, head: str) -> dict[str, str]:
+def _accuracy_gain(comparison: SystemComparison | None, head: str) -> dict[str, str]:
     gain = comparison.accuracy if comparison else None
     return {
         head: f"{100 * gain['difference']:+.2f}{_star(accuracy_sign(gain))}" if gain else "",
@@ -39,7 +39,7 @@ def _accuracy_gain(comparison: Comparison | None, head: str) -> dict[str, str]:
     }
 
 
-def _bleu_gain(comparison: Comparison | None, head: str) -> dict[str, str]:
+def _bleu_gain(comparison: SystemComparison | None, head: str) -> dict[str, str]:
     gain = comparison.bleu[0] if comparison and comparison.bleu else None
     return {
         head: f"{gain['difference']:+.2f}{_star(bleu_sign(gain))}" if gain else "",
@@ -51,7 +51,7 @@ def _named(row: Row) -> dict[str, str]:
     return {"Dataset": row.dataset, "System": row.name, "Paper": row.paper}
 
 
-def _accuracies(results: Results) -> Table:
+def _accuracies(results: Results) -> TextTable:
     rows = [
         {
             **_named(row),
@@ -74,7 +74,7 @@ def _accuracies(results: Results) -> Table:
     return _table("Accuracy", rows, 3, notes)
 
 
-def _bleus(results: Results) -> Table:
+def _bleus(results: Results) -> TextTable:
     rows = [
         {
             **_named(row),
@@ -96,7 +96,7 @@ def _bleus(results: Results) -> Table:
     return _table("BLEU and TER", rows, 3, notes)
 
 
-def _pairs(results: Results) -> Table:
+def _pairs(results: Results) -> TextTable:
     rows = [
         {
             "Dataset": one.dataset,
@@ -111,7 +111,7 @@ def _pairs(results: Results) -> Table:
     return _table("Pairs", rows, 3, [])
 
 
-def _runs(results: Results) -> Table:
+def _runs(results: Results) -> TextTable:
     rows, most = [], max(len(row.runs) for row in results.systems)
     for row in (row for row in results.systems if len(row.runs) > 1):
         gain, bleus = results.comparison(row.dataset, row.name, BASELINE), [run.bleu for run in row.runs]
@@ -129,7 +129,7 @@ def _runs(results: Results) -> Table:
     return _table("Test BLEU of each tuning run", rows, 2, notes)
 
 
-def _hypotheses(results: Results) -> Table:
+def _hypotheses(results: Results) -> TextTable:
     rows = [
         {
             "Dataset": found.dataset,
@@ -148,11 +148,11 @@ def _hypotheses(results: Results) -> Table:
     return _table("The hypotheses of Braune et al. (2016)", rows, 4, notes)
 
 
-def tables_of(results: Results) -> list[Table]:
+def tables_of(results: Results) -> list[TextTable]:
     return [table for make in (_accuracies, _bleus, _runs, _pairs, _hypotheses) if (table := make(results)).rows]
 
 
-def _markdown(table: Table) -> str:
+def _markdown(table: TextTable) -> str:
     widths = [max(3, *map(len, column)) for column in zip(table.heads, *table.rows, strict=True)]
 
     def line(cells: list[str]) -> str:

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import offsets_of
 from rulesel_core.dataset.candidate_sets import symbols_of
 from rulesel_core.dataset.label_columns import SOURCE_SYMBOL_LABELS, TARGET_PREFERENCES
-from rulesel_core.dataset.label_vectors import flatten, offsets_of
+from rulesel_core.dataset.label_vectors import flatten
 from rulesel_core.export.sides import hole_numbers, moses_label
 from rulesel_core.export.text import concatenate, numbers, rewrite_distinct
 
@@ -53,7 +54,7 @@ class Property:
         right = np.delete(np.arange(len(flat.labels)), firsts)
         if self.column == TARGET_PREFERENCES:  # its holes stand in target order
             target = symbols_of(rules["target"])
-            hole_offsets = offsets_of(target.is_hole)[target.offsets]
+            hole_offsets = offsets_of(target.is_hole, np.int64)[target.offsets]
             widths = np.diff(hole_offsets)
             owners = np.repeat(firsts, sizes)
             right = owners + hole_numbers(target)[np.repeat(hole_offsets[flat.rules], sizes) + right - owners - 1]
@@ -61,7 +62,7 @@ class Property:
             widths = pc.count_substring(rules["source"], " ").to_numpy() + 1
         labels = rewrite_distinct(flat.labels, _escaped)
         lhs = written(labels.take(firsts).fill_null(_NO_LHS))
-        rhs = _joined(offsets_of(sizes), written(labels.take(right).fill_null(_NO_RHS)))
+        rhs = _joined(offsets_of(sizes, np.int64), written(labels.take(right).fill_null(_NO_RHS)))
         groups = _groups(flat.rules, rhs, lhs, flat.counts, len(rules))
 
         # A rule that only pairs without a tree gave has no vector. Moses needs one, and gets one without labels.

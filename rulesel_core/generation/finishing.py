@@ -9,8 +9,7 @@ from typing import Any
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.card import write_card
-from rulesel_core.dataset.manifest import REJECTED, Manifest, SplitCounts, shard_urls, write_manifest
-from rulesel_core.dataset.manifest import Shard as DatasetShard
+from rulesel_core.dataset.manifest import REJECTED, DatasetShard, Manifest, SplitCounts, shard_urls, write_manifest
 from rulesel_core.dataset.schema import SPLITS, rows_schema, rule_schema
 from rulesel_core.dataset.writer import shard_path, write_empty
 from rulesel_core.generation.hiero.examples import EXAMPLE_COUNTS, SplitPart

@@ -31,7 +31,7 @@ Numbers = npt.NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Survey:
+class ShardSurvey:
     """One shard's words and links, in the file `url`."""
 
     shard: Shard
@@ -110,7 +110,7 @@ def count_occurrences(sentences: Sentences, vocabulary: Vocabulary, settings: Se
     return counts
 
 
-def survey_shard(job: Job, shard: Shard) -> Iterator[Survey]:
+def survey_shard(job: Job, shard: Shard) -> Iterator[ShardSurvey]:
     pairs = shard.read()
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
@@ -125,10 +125,10 @@ def survey_shard(job: Job, shard: Shard) -> Iterator[Survey]:
     if training:
         arrays["link"], arrays["link count"] = np.unique(_linked_words(sentences), return_counts=True)
     url = store_arrays(storage.join(job.scratch, "surveys"), arrays)
-    yield Survey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped)
+    yield ShardSurvey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped)
 
 
-def build_lexicon(job: Job, surveys: Iterable[Survey]) -> Iterator[Lexicon]:
+def build_lexicon(job: Job, surveys: Iterable[ShardSurvey]) -> Iterator[Lexicon]:
     surveys = sorted({survey.shard.name: survey for survey in surveys}.values(), key=lambda survey: survey.shard.name)
     training = [survey for survey in surveys if survey.shard.split == "train"]
     pairs: Counter[str] = Counter()
@@ -174,7 +174,7 @@ def _linked_words(sentences: Sentences) -> Numbers:
     return np.concatenate([linked, np.delete(sources, source_ends), np.delete(targets, target_ends)])
 
 
-def _merged_vocabulary(surveys: list[Survey]) -> tuple[Vocabulary, Numbers]:
+def _merged_vocabulary(surveys: list[ShardSurvey]) -> tuple[Vocabulary, Numbers]:
     """And the target words' counts. Frequent words get small ids, and so few bytes, however the corpus was cut."""
 
     def summed(tables: list[pa.Table]) -> pa.Table:
@@ -194,7 +194,7 @@ def _merged_vocabulary(surveys: list[Survey]) -> tuple[Vocabulary, Numbers]:
     return vocabulary, np.append(0, merged["target"]["count"].to_numpy())
 
 
-def _merged_links(surveys: list[Survey], vocabulary: Vocabulary) -> tuple[Numbers, Numbers]:
+def _merged_links(surveys: list[ShardSurvey], vocabulary: Vocabulary) -> tuple[Numbers, Numbers]:
     def summed(parts: list[tuple[Numbers, Numbers]]) -> tuple[Numbers, Numbers]:
         links, inverse = np.unique(np.concatenate([links for links, _ in parts]), return_inverse=True)
         return links, np.bincount(inverse, np.concatenate([counts for _, counts in parts])).astype(np.int64)

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import physical_memory, usable_cores
 from rulesel_core.base.progress import say
+from rulesel_core.base.ragged import offsets_of
 from rulesel_core.scoring.sentences import Input
 from rulesel_core.translation.decoder import standard
 from rulesel_core.translation.decoder.chart import Chart
@@ -23,10 +24,10 @@ from rulesel_core.translation.decoder.forest import Forest
 from rulesel_core.translation.decoder.nbest import NBest, concatenated
 from rulesel_core.translation.decoder.objective import Objective
 from rulesel_core.translation.decoder.pieces import in_pieces
-from rulesel_core.translation.decoder.rules import Numbering, Rules, offsets_of
+from rulesel_core.translation.decoder.rules import Numbering, Rules
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.language_model import LanguageModel
-from rulesel_core.translation.system import System, check_weights, default_weights
+from rulesel_core.translation.system import TranslationSystem, check_weights, default_weights
 
 T = TypeVar("T")
 _Part = dict[str, np.ndarray]  # the arrays of an `NBest`
@@ -72,7 +73,7 @@ def _floats(values: np.ndarray) -> np.ndarray:
 class Decoder:
     fixed = standard.FIXED
 
-    def __init__(self, system: System, workers: int | None = None) -> None:
+    def __init__(self, system: TranslationSystem, workers: int | None = None) -> None:
         self.system, self.workers = system, workers or usable_cores()
         self.table, self._features = system.parts()
         if getattr(self.table.manifest.settings.grammar, "allow_unary", False):

@@ -13,12 +13,13 @@ from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.translation.decoder import standard
-from rulesel_core.translation.decoder.feature import Feature, Table
+from rulesel_core.translation.decoder.feature import Feature
+from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.features.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
-from rulesel_core.translation.text import Text
+from rulesel_core.translation.text import TextConventions
 
-__all__ = ["SYSTEM", "Search", "System", "Text", "new_system", "read_system", "write_system"]
+__all__ = ["SYSTEM", "Search", "TranslationSystem", "TextConventions", "new_system", "read_system", "write_system"]
 
 FORMAT_VERSION = 1
 SYSTEM = "system.json"
@@ -34,7 +35,7 @@ class ChosenFeature:
 
 
 @dataclass(frozen=True)
-class System:
+class TranslationSystem:
     dataset: str
     table_id: str
     languages: tuple[str, str]
@@ -42,18 +43,18 @@ class System:
     language_model_id: str
     features: tuple[ChosenFeature, ...]
     search: Search
-    text: Text
+    text: TextConventions
     weights: dict[str, float]
     format_version: int = FORMAT_VERSION
 
-    def with_paths(self, moved: Callable[[str], str]) -> "System":
+    def with_paths(self, moved: Callable[[str], str]) -> "TranslationSystem":
         features = tuple(
             replace(one, settings={key: moved(v) if key in PATH_SETTINGS else v for key, v in one.settings.items()})
             for one in self.features
         )
         return replace(self, dataset=moved(self.dataset), language_model=moved(self.language_model), features=features)
 
-    def with_parts(self, dataset: str | None, language_model: str | None, models: Sequence[str]) -> "System":
+    def with_parts(self, dataset: str | None, language_model: str | None, models: Sequence[str]) -> "TranslationSystem":
         """With the parts that are given in place of its own. `parts` checks that they are the same."""
         own = list(dict.fromkeys(one.settings["model"] for one in self.features if "model" in one.settings))
         if models and len(models) != len(own):
@@ -65,9 +66,9 @@ class System:
         moved = {old: storage.absolute(new) for old, new in moves if new}
         return self.with_paths(lambda path: moved.get(path, path))
 
-    def parts(self) -> tuple[Table, list[Feature]]:
+    def parts(self) -> tuple[StoredTable, list[Feature]]:
         """The table and the features, after checking that these and the language model are what the weights are for."""
-        table = Table(self.dataset, read_manifest(self.dataset))
+        table = StoredTable(self.dataset, read_manifest(self.dataset))
         if table.manifest.table_id != self.table_id:
             raise _mismatch(f"rule table of {self.dataset}")
         if _language_model_id(self.language_model) != self.language_model_id:
@@ -121,17 +122,17 @@ def new_system(
     models: Sequence[str] = (),
     features: Sequence[str] = (),
     search: Search | None = None,
-    text: Text | None = None,
-) -> System:
+    text: TextConventions | None = None,
+) -> TranslationSystem:
     """With default weights. Parts that do not belong together are refused."""
-    table = Table(storage.absolute(dataset), read_manifest(dataset))
+    table = StoredTable(storage.absolute(dataset), read_manifest(dataset))
     specs = [parse_feature(feature_for_model(model)) for model in models]
     for number, (name, settings) in enumerate(specs):
         if earlier := [other for other, _ in specs[:number]].count(name):
             settings["name"] = f"{name}{earlier + 1}"
     specs += map(parse_feature, features)
     built = [build_feature(name, settings, table) for name, settings in specs]
-    return System(
+    return TranslationSystem(
         table.url,
         table.manifest.table_id,
         table.manifest.languages,
@@ -139,20 +140,20 @@ def new_system(
         _language_model_id(language_model),
         tuple(ChosenFeature(*spec, feature.identity) for spec, feature in zip(specs, built, strict=True)),
         search or Search(),
-        text or Text(),
+        text or TextConventions(),
         default_weights(built),
     )
 
 
-def write_system(folder: str, system: System) -> None:
+def write_system(folder: str, system: TranslationSystem) -> None:
     stored = {"folder": storage.absolute(folder), **asdict(system)}
     storage.write_bytes(storage.join(folder, SYSTEM), json.dumps(stored, indent=1).encode() + b"\n")
 
 
-def read_system(folder: str) -> System:
+def read_system(folder: str) -> TranslationSystem:
     """If the folder has moved, parts that have moved along with it are found there."""
 
-    def parse(url: str, stored: dict[str, Any]) -> System:
+    def parse(url: str, stored: dict[str, Any]) -> TranslationSystem:
         before, now = stored.pop("folder", None), storage.absolute(folder)
         return _parse(url, stored).with_paths(lambda path: _relocated(path, before, now))
 
@@ -170,7 +171,7 @@ def _relocated(path: str, before: str, now: str) -> str:
     return moved if (is_inside or not storage.exists(path)) and storage.exists(moved) else path
 
 
-def _parse(url: str, stored: dict[str, Any]) -> System:
+def _parse(url: str, stored: dict[str, Any]) -> TranslationSystem:
     if stored["format_version"] != FORMAT_VERSION:
         raise UsageError(
             f"{url} has format version {stored['format_version']}, and this rulesel reads version {FORMAT_VERSION}. "
@@ -181,7 +182,7 @@ def _parse(url: str, stored: dict[str, Any]) -> System:
         "languages": (source, target),
         "features": tuple(ChosenFeature(**feature) for feature in stored["features"]),
         "search": Search(**stored["search"]),
-        "text": Text(**stored["text"]),
+        "text": TextConventions(**stored["text"]),
         "weights": {name: float(weight) for name, weight in stored["weights"].items()},
     }
-    return System(**{**stored, **typed})
+    return TranslationSystem(**{**stored, **typed})

@@ -31,7 +31,7 @@ def _mostly(lines: list[str], holds: Callable[[str], object]) -> bool:
 
 
 @dataclass(frozen=True)
-class Text:
+class TextConventions:
     """How the source side of the training corpus was written."""
 
     lowercase: bool = False
@@ -41,7 +41,7 @@ class Text:
     untokenised: bool = False  # punctuation clings to its words, so raw text is what the rules expect
 
     @classmethod
-    def of_corpus(cls, prefix: str, languages: tuple[str, str]) -> "Text":
+    def of_corpus(cls, prefix: str, languages: tuple[str, str]) -> "TextConventions":
         """From the first lines of the corpus, and from the record that `prepare` left beside it."""
         prefix = expand_prefixes([prefix], languages[0])[0]
         url = text_file(prefix, languages[0])

@@ -14,7 +14,7 @@ from pipelines.cli import main
 from pipelines.commands.evaluate import evaluate
 from rulesel_core.experiment import plan
 from rulesel_core.experiment.findings import judge_hypotheses
-from rulesel_core.experiment.results import Change, Changes, Comparison, Results, read_results
+from rulesel_core.experiment.results import Change, Changes, Results, SystemComparison, read_results
 from rulesel_core.experiment.tables import as_text
 from rulesel_core.model.softmax import SoftmaxLearner
 from rulesel_core.report.experiment import write_experiment_report
@@ -150,7 +150,7 @@ def test_a_hypothesis_is_judged_by_its_pairs(signs, verdict):
     for setup, sign in zip(("Lex", "Synt", "LexSynt"), signs, strict=True):
         (low, high), (difference, p_value) = intervals[sign], tests[sign]
         gains = {"low": low, "high": high}, [{"difference": difference, "p_value": p_value}]
-        results.comparisons.append(Comparison("hiero", f"{setup}Glob", f"{setup}Loc", *gains))
+        results.comparisons.append(SystemComparison("hiero", f"{setup}Glob", f"{setup}Loc", *gains))
     found = [(one.hypothesis, one.measure, one.verdict) for one in judge_hypotheses(results)]
     assert found == [("h2", "accuracy", verdict), ("h2", "BLEU", verdict)]
 

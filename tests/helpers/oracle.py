@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rulesel_core.dataset.manifest import REJECTED, Manifest, Shard, SplitCounts, write_manifest
+from rulesel_core.dataset.manifest import REJECTED, DatasetShard, Manifest, SplitCounts, write_manifest
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, RULE_SCHEMA, split_schema
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sides import format_side, parse_side
@@ -340,7 +340,7 @@ def write_dataset(folder, splits, settings=DEFAULTS, shards=2):
             path = f"{part}/part-{number:05}.parquet"
             table = pa.Table.from_pylist(rows[number::shards], schema)
             pq.write_table(table, Path(folder) / path, compression="zstd")
-            written.append(Shard(path, (Path(folder) / path).stat().st_size, len(table)))
+            written.append(DatasetShard(path, (Path(folder) / path).stat().st_size, len(table)))
         return written
 
     annotations = annotations_of(splits["train"])

@@ -12,7 +12,7 @@ import pytest
 
 from pipelines.cli import main
 from rulesel_core.translation.language_model import estimate
-from rulesel_core.translation.system import Text, new_system, read_system, write_system
+from rulesel_core.translation.system import TextConventions, new_system, read_system, write_system
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
 
@@ -22,7 +22,7 @@ SENTENCE, TRANSLATION = "une fille porte mon sac .", "a girl carries my bag ."
 @pytest.fixture(scope="module")
 def systems(sample_dataset, sample_model, sample_prefixes, tmp_path_factory):
     """A folder with the untuned systems `plain` and `rich`, and their language model."""
-    folder, text = tmp_path_factory.mktemp("systems"), Text.of_corpus(sample_prefixes["train"], ("fr", "en"))
+    folder, text = tmp_path_factory.mktemp("systems"), TextConventions.of_corpus(sample_prefixes["train"], ("fr", "en"))
     with open(f"{sample_prefixes['train']}.en", encoding="utf-8") as lines:
         estimate(map(str.split, lines), folder / "lm.arpa", 3)
     for name, models in {"plain": [], "rich": [sample_model]}.items():
@@ -100,11 +100,11 @@ def test_raw_text(translate):
 @pytest.mark.parametrize(
     ("text", "line", "expected"),
     [
-        (Text(), "Il dort , etc. et 3.5 .", False),
-        (Text(), "Il dort.", True),
-        (Text(), "oui, il dort", True),
-        (Text(lowercase=True), "Il dort", True),
-        (Text(untokenised=True), "Il dort.", False),
+        (TextConventions(), "Il dort , etc. et 3.5 .", False),
+        (TextConventions(), "Il dort.", True),
+        (TextConventions(), "oui, il dort", True),
+        (TextConventions(lowercase=True), "Il dort", True),
+        (TextConventions(untokenised=True), "Il dort.", False),
     ],
 )
 def test_what_looks_raw(text, line, expected):
@@ -210,7 +210,7 @@ def test_a_system_finds_the_parts_that_moved_with_it(translate, systems, sample_
 def test_raw_text_is_spelled_and_annotated_like_the_corpus():
     pytest.importorskip("sacremoses", reason='needs `pip install ".[prepare]"`')
     pytest.importorskip("fr_core_news_sm", reason="needs the spaCy pipeline fr_core_news_sm")
-    text = Text(lowercase=True, escaped=True, spacy="fr_core_news_sm")
+    text = TextConventions(lowercase=True, escaped=True, spacy="fr_core_news_sm")
     (sentences,) = text.read_raw([b"", "L’enfant dort.".encode()], "fr", ["factors", "trees"])
     assert sentences.pairs["source"].to_pylist() == [[], ["l&apos;", "enfant", "dort", "."]]
     assert sentences.pairs["pos"][1].as_py()[:2] == ["DET", "NOUN"]

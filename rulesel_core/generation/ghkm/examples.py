@@ -6,20 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import offsets_of, ranges
 from rulesel_core.dataset.schema import SPLITS, later_holes, rows_schema
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.features.context import ContextColumns, masked
 from rulesel_core.generation.ghkm.negatives import GhkmCandidates, GhkmRows
 from rulesel_core.generation.ghkm.occurrences import occurrences
-from rulesel_core.generation.ghkm.shuffling import (
-    offsets_of,
-    ranges,
-    received,
-    runs_of_about,
-    scrambled,
-    send,
-    source_half,
-)
+from rulesel_core.generation.ghkm.shuffling import received, runs_of_about, scrambled, send, source_half
 from rulesel_core.generation.hiero.examples import SplitPart
 from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.job import Job

@@ -4,18 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import offsets_of, ranges
 from rulesel_core.dataset.candidate_sets import candidates_of
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW
 from rulesel_core.generation.ghkm.rule_table import sides_and_labels
-from rulesel_core.generation.ghkm.shuffling import (
-    firsts,
-    grouped,
-    offsets_of,
-    ranges,
-    run_starts,
-    scrambled,
-    source_half,
-)
+from rulesel_core.generation.ghkm.shuffling import firsts, grouped, run_starts, scrambled, source_half
 from rulesel_core.rules.ghkm.extraction import joined
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import ranges
 from rulesel_core.dataset.schema import base_rule_schema
 from rulesel_core.dataset.writer import shard_path, write_rules
 from rulesel_core.generation.ghkm.occurrences import batch_bytes, extractor_of
@@ -17,7 +18,6 @@ from rulesel_core.generation.ghkm.shuffling import (
     Numbers,
     firsts,
     grouped,
-    ranges,
     received,
     run_starts,
     scrambled,

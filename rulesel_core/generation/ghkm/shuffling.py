@@ -84,16 +84,6 @@ def run_starts(*columns: npt.NDArray[Any]) -> npt.NDArray[np.bool_]:
     return starts
 
 
-def ranges(starts: npt.NDArray[Any], sizes: npt.NDArray[Any]) -> Numbers:
-    """The numbers of several ranges, end to end."""
-    numbers: Numbers = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-    return numbers
-
-
-def offsets_of(sizes: npt.NDArray[Any]) -> npt.NDArray[np.int32]:
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
-
-
 def runs_of_about(sizes: npt.NDArray[Any], total: int) -> Iterator[slice]:
     """Runs of items whose sizes add up to about `total`."""
     cuts = [*np.flatnonzero(run_starts((np.cumsum(sizes) - sizes) // total)).tolist(), len(sizes)]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rulesel_core.dataset.manifest import Shard as DatasetShard
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.writer import SplitWriter, shard_path
 from rulesel_core.features.context import ContextColumns

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from rulesel_core.dataset.manifest import Shard as DatasetShard
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.writer import shard_path, write_rules
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon

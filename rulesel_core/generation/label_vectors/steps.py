@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from rulesel_core.base import storage
 from rulesel_core.batches.api import rule_batches
 from rulesel_core.dataset.label_columns import label_fields
-from rulesel_core.dataset.manifest import Shard as DatasetShard
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.generation.finishing import Addition
 from rulesel_core.generation.ghkm.occurrences import occurrences

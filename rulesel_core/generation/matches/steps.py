@@ -9,8 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rulesel_core.base import storage
-from rulesel_core.dataset.manifest import Shard as DatasetShard
-from rulesel_core.dataset.manifest import SplitCounts
+from rulesel_core.dataset.manifest import DatasetShard, SplitCounts
 from rulesel_core.dataset.matches import COUNT_SCHEMA, match_schema, part_name
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
 from rulesel_core.dataset.templates import FUNCTION_WORDS

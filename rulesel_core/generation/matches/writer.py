@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from rulesel_core.dataset.manifest import Shard
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.matches import COUNT_SCHEMA, MATCH_COLUMNS, OUTCOME, OUTCOMES, match_schema, unnumbered
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, write_row_groups, write_rows
 from rulesel_core.features.context import ContextColumns
@@ -27,13 +27,13 @@ def read_outcomes(blocks: Iterable[bytes | memoryview], words: Words) -> HieroCa
 
 def write_counts(
     dataset: str, path: str, counts: MatchCounts, formatter: SideFormatter, is_target: bool
-) -> Shard | None:
+) -> DatasetShard | None:
     sides, *numbers = counts.columns(formatter)
     table = pa.table([unnumbered(sides) if is_target else sides, *numbers], schema=COUNT_SCHEMA).sort_by("side")
     return write_row_groups(dataset, path, table.to_batches(ROW_GROUP_SIZE) if len(table) else [], use_dictionary=False)
 
 
-def write_no_rows(dataset: str, path: str, schema: pa.Schema) -> Shard:
+def write_no_rows(dataset: str, path: str, schema: pa.Schema) -> DatasetShard:
     """So that other tools still find the columns."""
     shard = write_row_groups(dataset, path, [pa.RecordBatch.from_pylist([], schema)])
     assert shard is not None
@@ -48,7 +48,7 @@ class MatchWriter:
         self._schema = match_schema(job.annotations, job.settings.grammar.max_holes)
         self._fields = [field.name for field in self._schema.field("examples").type.value_type]
 
-    def write(self, path: str, outcomes: HieroCandidates, rows: HieroRows) -> Shard | None:
+    def write(self, path: str, outcomes: HieroCandidates, rows: HieroRows) -> DatasetShard | None:
         """Nothing is written if there are no rows."""
         groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training=False)
         return write_rows(self._dataset, path, (self._batch(outcomes, group) for group in groups))

@@ -2,27 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.dataset.manifest import Manifest
+from rulesel_core.translation.decoder.forest import Forest
+from rulesel_core.translation.decoder.rules import Rules
 from rulesel_core.translation.decoder.stateful import StatefulFeature
 
-if TYPE_CHECKING:
-    from rulesel_core.translation.decoder.forest import Forest
-    from rulesel_core.translation.decoder.rules import Rules
 
-
-class Table(NamedTuple):
-    """The dataset whose rules are decoded with."""
-
-    url: str
-    manifest: Manifest
-
-
-class Sparse(NamedTuple):
+class SparseValues(NamedTuple):
     """Application `i` has `values[j]` of `names[ids[j]]` for `j` from `offsets[i]` to `offsets[i + 1]`."""
 
     names: Sequence[str]
@@ -36,7 +26,7 @@ class Values:
     """What a feature makes of one forest. Glue rules and unknown words have no dense or sparse values."""
 
     dense: Mapping[str, np.ndarray] | None = None  # by a name in `Feature.weights`, a value for each application
-    sparse: Sparse | None = None
+    sparse: SparseValues | None = None
     forbidden: np.ndarray | None = None  # for each application
     stateful: StatefulFeature | None = None
     stateful_bytes: int = 0  # the memory that `stateful` holds on to
@@ -54,11 +44,11 @@ class Feature:
     identity: str = ""
     """A digest of the files that it reads. Weights that were tuned under another are refused."""
 
-    def rule_values(self, rules: "Rules") -> Mapping[str, np.ndarray]:
+    def rule_values(self, rules: Rules) -> Mapping[str, np.ndarray]:
         """Dense values that depend on the rule alone, one for each row of `rules.table`."""
         return {}
 
-    def values(self, forest: "Forest") -> Values:
+    def values(self, forest: Forest) -> Values:
         """Called from several threads at once."""
         return Values()
 

@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import offsets_of
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.rules.parsing import Parse
 from rulesel_core.scoring.matching import Matcher, Matches
-from rulesel_core.translation.decoder.rules import Rules, offsets_of
+from rulesel_core.translation.decoder.rules import Rules
 
 
 class Forest:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.translation.decoder.rules import offsets_of, positions_in
+from rulesel_core.base.ragged import offsets_of, positions_in
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.ragged import offsets_of
 from rulesel_core.scoring.sentences import Input
-from rulesel_core.translation.decoder.rules import offsets_of
 
 PIECE_WORDS = 200
 _BREAKS = ({".", "!", "?", "。"}, {";", ":"}, {",", "，"})  # the better ones first

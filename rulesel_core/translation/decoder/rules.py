@@ -4,13 +4,14 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base import storage
+from rulesel_core.base.ragged import offsets_of, positions_in
 from rulesel_core.dataset.candidate_sets import set_offsets
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.rules.grammar import AnyGrammar, Grammar
@@ -18,12 +19,18 @@ from rulesel_core.rules.parsing import RuleIndex
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.matching import load_matching_rules
 from rulesel_core.translation.decoder import standard
-from rulesel_core.translation.decoder.feature import Table
 from rulesel_core.translation.decoder.limiting import best_of_sides, estimates
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.language_model import LanguageModel
 
 T = TypeVar("T")
+
+
+class StoredTable(NamedTuple):
+    """The dataset whose rules are decoded with."""
+
+    url: str
+    manifest: Manifest
 
 
 class Numbering(dict[str, int]):
@@ -37,17 +44,6 @@ class Numbering(dict[str, int]):
         coded = names.dictionary_encode()
         numbers = np.fromiter(map(number or self.__getitem__, coded.dictionary.to_pylist()), np.int32)
         return np.asarray(numbers[coded.indices.to_numpy()])
-
-
-def offsets_of(sizes: np.ndarray, dtype: type = np.int32) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]).astype(dtype)
-
-
-def positions_in(offsets: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """New offsets for some rows of a ragged array, and where their items lie in it."""
-    sizes = offsets[rows + 1] - offsets[rows]
-    taken = offsets_of(sizes, np.int64)
-    return taken, np.arange(taken[-1]) + np.repeat(offsets[rows] - taken[:-1], sizes)
 
 
 def decoding_grammar(manifest: Manifest, search: Search) -> AnyGrammar:
@@ -74,7 +70,7 @@ class Rules:
 
     def __init__(
         self,
-        dataset: Table,
+        dataset: StoredTable,
         pairs: pa.Table,
         columns: Sequence[str],
         model: LanguageModel,

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.model.card import read_card
-from rulesel_core.translation.decoder.feature import Feature, Table
+from rulesel_core.translation.decoder.feature import Feature
+from rulesel_core.translation.decoder.rules import StoredTable
 
 FEATURES = {
-    "selection": "rulesel_core.translation.features.selection:Selection",
+    "selection": "rulesel_core.translation.features.selection:RuleSelection",
     "he": "rulesel_core.translation.features.he:LexicalizedSelection",
     "cui": "rulesel_core.translation.features.cui:JointSelection",
     "preferences": "rulesel_core.translation.features.soft_syntax:PreferenceGrammar",
@@ -37,7 +38,7 @@ def parse_feature(spec: str) -> tuple[str, dict[str, str]]:
     return name, settings
 
 
-def build_feature(name: str, settings: Mapping[str, str], table: Table) -> Feature:
+def build_feature(name: str, settings: Mapping[str, str], table: StoredTable) -> Feature:
     if name not in FEATURES:
         raise UsageError(f"There is no feature {name!r}. Choose from {', '.join(FEATURES)}.")
     module, _, attribute = FEATURES[name].partition(":")

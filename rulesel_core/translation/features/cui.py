@@ -8,8 +8,9 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.model import load_model
 from rulesel_core.scoring.joint import PHI, THETA, JointModel
 from rulesel_core.scoring.scorer import dataset_of
-from rulesel_core.translation.decoder.feature import Feature, Table, Values, is_true
+from rulesel_core.translation.decoder.feature import Feature, Values, is_true
 from rulesel_core.translation.decoder.forest import Forest
+from rulesel_core.translation.decoder.rules import StoredTable
 
 SUB_MODELS = ("cfsm", "cbsm", "cftm", "cbtm")
 _SMALLEST = 1e-30  # a sigmoid can round to 0
@@ -17,7 +18,7 @@ _SMALLEST = 1e-30  # a sigmoid can round to 0
 
 class JointSelection(Feature):
     def __init__(
-        self, table: Table, model: str, name: str = "cui", joint: str = "false", theta: str = "", phi: str = ""
+        self, table: StoredTable, model: str, name: str = "cui", joint: str = "false", theta: str = "", phi: str = ""
     ) -> None:
         joined = is_true("joint of the feature cui", joint)
         if (theta or phi) and not joined:

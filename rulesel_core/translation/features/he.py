@@ -12,9 +12,9 @@ from rulesel_core.features.systems import System
 from rulesel_core.features.vocabulary import Vocabulary, crossed
 from rulesel_core.model.model import load_model, probabilities
 from rulesel_core.scoring.scorer import dataset_of
-from rulesel_core.translation.decoder.feature import Feature, Table, Values
+from rulesel_core.translation.decoder.feature import Feature, Values
 from rulesel_core.translation.decoder.forest import Forest
-from rulesel_core.translation.decoder.rules import Rules
+from rulesel_core.translation.decoder.rules import Rules, StoredTable
 from rulesel_core.translation.features.he_kernel import TargetContext
 from rulesel_core.translation.features.selection import LOWEST_PROBABILITY
 
@@ -25,7 +25,7 @@ class LexicalizedSelection(Feature):
     The target-side features then correct it, for each choice of hypotheses in the holes.
     """
 
-    def __init__(self, table: Table, model: str, name: str = "he") -> None:
+    def __init__(self, table: StoredTable, model: str, name: str = "he") -> None:
         self._model, self._name = load_model(model), name
         system = self._model.system
         if system.binary:

@@ -7,7 +7,8 @@ import numpy as np
 from rulesel_core.model import load_model
 from rulesel_core.scoring.ranking import ranker
 from rulesel_core.scoring.scorer import dataset_of
-from rulesel_core.translation.decoder.feature import Feature, Table, Values, is_true
+from rulesel_core.translation.decoder.feature import Feature, Values, is_true
+from rulesel_core.translation.decoder.rules import StoredTable
 
 if TYPE_CHECKING:
     from rulesel_core.translation.decoder.forest import Forest
@@ -15,14 +16,14 @@ if TYPE_CHECKING:
 LOWEST_PROBABILITY = 1e-30
 
 
-class Selection(Feature):
+class RuleSelection(Feature):
     """ln P(target side | source side, context), normalised over all candidates as `rulesel score` prints it.
 
     A second value repeats it for rules whose holes are as long as extraction demands, so that tuning can trust the
     model more there. The decoder also allows shorter holes, which the model has never seen.
     """
 
-    def __init__(self, table: Table, model: str, name: str = "selection", holes: str = "true") -> None:
+    def __init__(self, table: StoredTable, model: str, name: str = "selection", holes: str = "true") -> None:
         apart = is_true("holes of the feature selection", holes)
         loaded = load_model(model)
         dataset_of(loaded, model, table.url)

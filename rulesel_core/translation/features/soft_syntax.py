@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.ragged import offsets_of
 from rulesel_core.dataset.label_columns import SOURCE_LABELS, TARGET_PREFERENCES
-from rulesel_core.dataset.label_vectors import flatten, offsets_of
-from rulesel_core.experiment.soft_syntax_systems import require_vectors
+from rulesel_core.dataset.label_vectors import flatten, require_vectors
 from rulesel_core.rules.relaxed_trees import RelaxedTrees, relax
 from rulesel_core.scoring.sentences import find_files, from_files
-from rulesel_core.translation.decoder.feature import Feature, Sparse, Table, Values, is_true
+from rulesel_core.translation.decoder.feature import Feature, SparseValues, Values, is_true
+from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.features.soft_syntax_kernel import Preferences, Vectors, match_source_labels
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def code_vectors(rules: pa.RecordBatch, column: str) -> Coded:
     roots = flat.rules * (label_count + 1) + labels[flat.starts[:-1]]
     order = np.argsort(roots, kind="stable")
     positions, starts = flat.positions(order)
-    offsets = offsets_of(np.bincount(flat.rules, minlength=len(rules)))
+    offsets = offsets_of(np.bincount(flat.rules, minlength=len(rules)), np.int64)
     probabilities = (flat.counts / rules["count"].to_numpy()[flat.rules])[order]
     return Coded(
         Vectors(offsets, starts, labels[positions], probabilities, label_count),
@@ -64,7 +65,7 @@ class PreferenceGrammar(Feature):
 
     columns = (TARGET_PREFERENCES,)
 
-    def __init__(self, table: Table, hard: str = "false") -> None:
+    def __init__(self, table: StoredTable, hard: str = "false") -> None:
         require_vectors(table.manifest, "target", "The feature preferences")
         self._hard = is_true("hard", hard)
         self.weights = {"preference": 0.05} | ({} if self._hard else {"preference_mismatch": -0.2})
@@ -86,7 +87,9 @@ class SourceConstraints(Feature):
     annotations = ("trees",)
     columns = (SOURCE_LABELS,)
 
-    def __init__(self, table: Table, hard: str = "false", sparse: str = "", dev: str = "", labels: str = "") -> None:
+    def __init__(
+        self, table: StoredTable, hard: str = "false", sparse: str = "", dev: str = "", labels: str = ""
+    ) -> None:
         require_vectors(table.manifest, "source", "The feature source-labels")
         self._hard, self._sparse = is_true("hard", hard), sparse
         if not self._hard:
@@ -119,7 +122,7 @@ class SourceConstraints(Feature):
         judged = np.repeat(has_tree[forest.places[:, 1]], np.diff(forest.first_application))
         return Values(
             dense=dict(zip(self.weights, dense, strict=False)),
-            sparse=Sparse(sparse_names, offsets, ids, np.ones(len(ids), np.float32)) if self._sparse else None,
+            sparse=SparseValues(sparse_names, offsets, ids, np.ones(len(ids), np.float32)) if self._sparse else None,
             forbidden=judged & (dense[0] == 0) if self._hard else None,
         )
 

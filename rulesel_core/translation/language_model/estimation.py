@@ -36,14 +36,16 @@ _LINES_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
-class Estimate:
+class EstimationSummary:
     sentences: int
     words: int
     ngrams: tuple[int, ...]  # by order, from 1
     discounts: tuple[Discounts, ...]
 
 
-def estimate(sentences: Iterable[Sequence[str]], out: str | os.PathLike[str], order: int = DEFAULT_ORDER) -> Estimate:
+def estimate(
+    sentences: Iterable[Sequence[str]], out: str | os.PathLike[str], order: int = DEFAULT_ORDER
+) -> EstimationSummary:
     """Write a modified Kneser-Ney model: ARPA if `out` ends in .arpa or .arpa.gz, or else KenLM's binary format."""
     out = os.fspath(out)
     if not 2 <= order <= HIGHEST_ORDER:
@@ -65,7 +67,7 @@ def _arpa_stream(out: str) -> Iterator[IO[bytes]]:
             yield stream
 
 
-def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[bytes]) -> Estimate:
+def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[bytes]) -> EstimationSummary:
     text, vocabulary, sentence_count = _number_words(sentences)
     word_count = len(text) - 2 * sentence_count
     if not word_count:
@@ -81,7 +83,7 @@ def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[byte
             f"The language model uses {', '.join(f'{amount:g}' for amount in FALLBACK_DISCOUNTS)} for them."
         )
     _write_arpa(tables, discounts, ArpaFormatter(vocabulary), stream)
-    return Estimate(sentence_count, word_count, tuple(map(len, tables)), tuple(discounts))
+    return EstimationSummary(sentence_count, word_count, tuple(map(len, tables)), tuple(discounts))
 
 
 def _number_words(sentences: Iterable[Sequence[str]]) -> tuple[np.ndarray, list[bytes], int]:

@@ -7,24 +7,24 @@ import numpy as np
 ORDER = 4
 
 
-class Sparse(NamedTuple):
+class SparseRows(NamedTuple):
     """Rows of a CSR matrix. An id is a position in the weights, which begin with the dense features."""
 
     starts: np.ndarray  # int64
     ids: np.ndarray  # int32
     values: np.ndarray  # float32
 
-    def rows(self, kept: np.ndarray) -> "Sparse":
+    def rows(self, kept: np.ndarray) -> "SparseRows":
         sizes = np.diff(self.starts)
         entries = np.repeat(kept, sizes)
-        return Sparse(starts_of(sizes[kept]), self.ids[entries], self.values[entries])
+        return SparseRows(starts_of(sizes[kept]), self.ids[entries], self.values[entries])
 
 
 class Hypotheses(NamedTuple):
     sentences: np.ndarray
     statistics: np.ndarray  # int32: the matches of 1- to 4-grams, and the length
     dense: np.ndarray  # float32
-    sparse: Sparse
+    sparse: SparseRows
 
 
 def starts_of(sizes: np.ndarray | list[int]) -> np.ndarray:
@@ -59,7 +59,7 @@ def _fingerprints(hypotheses: Hypotheses) -> np.ndarray:
     return prints
 
 
-class Pool:
+class HypothesisPool:
     def __init__(self) -> None:
         self._parts: list[Hypotheses] = []
         self._seen = np.zeros(0, np.uint64)
@@ -81,6 +81,6 @@ class Pool:
         sentences, statistics, dense, sparse = zip(*self._parts, strict=True)
         starts, ids, values = zip(*sparse, strict=True)
         sizes = np.concatenate([np.diff(some) for some in starts])
-        joined = Sparse(starts_of(sizes), np.concatenate(ids), np.concatenate(values))
+        joined = SparseRows(starts_of(sizes), np.concatenate(ids), np.concatenate(values))
         self._parts = [Hypotheses(np.concatenate(sentences), np.concatenate(statistics), np.concatenate(dense), joined)]
         return self._parts[0]

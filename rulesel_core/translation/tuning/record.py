@@ -12,7 +12,7 @@ import numpy as np
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.locking import lock_folder
-from rulesel_core.translation.tuning.pool import Hypotheses, Sparse
+from rulesel_core.translation.tuning.pool import Hypotheses, SparseRows
 from rulesel_core.translation.tuning.texts import is_estimate
 
 FORMAT_VERSION = 1
@@ -108,7 +108,7 @@ def read_hypotheses(folder: str, iteration: int) -> tuple[Hypotheses, list[str]]
     url = _hypotheses_url(folder, iteration)
     try:
         with storage.open_binary(url) as stream, np.load(stream) as stored:
-            sparse = Sparse(*(stored[name] for name in Sparse._fields))
+            sparse = SparseRows(*(stored[name] for name in SparseRows._fields))
             hypotheses = Hypotheses(stored["sentences"], stored["statistics"], stored["dense"], sparse)
             return hypotheses, json.loads(stored["names"].item())
     except (FileNotFoundError, zipfile.BadZipFile, ValueError, KeyError, EOFError) as error:

@@ -13,9 +13,9 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.translation.decoder.nbest import NBest
 from rulesel_core.translation.decoding import Decoder, Prepared
-from rulesel_core.translation.system import SYSTEM, System, write_system
+from rulesel_core.translation.system import SYSTEM, TranslationSystem, write_system
 from rulesel_core.translation.tuning.mira import optimise
-from rulesel_core.translation.tuning.pool import ORDER, Hypotheses, Pool, Sparse, corpus_bleu
+from rulesel_core.translation.tuning.pool import ORDER, Hypotheses, HypothesisPool, SparseRows, corpus_bleu
 from rulesel_core.translation.tuning.record import (
     HYPOTHESES,
     Iteration,
@@ -35,7 +35,7 @@ FEWEST_ITERATIONS = 4  # the first pools are narrow, and MIRA overshoots on them
 
 
 @dataclass(frozen=True)
-class Options:
+class TuningOptions:
     n_best: int = 100
     iterations: int = 10
     seed: int = 0
@@ -49,7 +49,7 @@ class Options:
             raise UsageError(f"--seed is {self.seed}. Give 0 or more.")
 
 
-def identity_of(system: System, *more: object) -> str:
+def identity_of(system: TranslationSystem, *more: object) -> str:
     """The same wherever the system's parts lie."""
     return digest([json.dumps([asdict(system.with_paths(lambda _: "")), *more], sort_keys=True).encode()])
 
@@ -64,7 +64,7 @@ class Tuner:
     Nothing is loaded for a run that is already finished.
     """
 
-    def __init__(self, system: System, dev: HeldOut, workers: int | None = None) -> None:
+    def __init__(self, system: TranslationSystem, dev: HeldOut, workers: int | None = None) -> None:
         self._system, self._dev, self._workers = system, dev, workers
         self._references = References(dev.references)
         self._first_lists: tuple[tuple[dict[str, float], int], NBest] | None = None
@@ -80,7 +80,7 @@ class Tuner:
     def run(
         self,
         folder: str,
-        options: Options,
+        options: TuningOptions,
         start: Mapping[str, float] | None = None,
         overwrite: bool = False,
         title: str = "tune",
@@ -103,8 +103,10 @@ class Tuner:
             storage.remove(storage.join(folder, HYPOTHESES))
         return record
 
-    def _continue(self, folder: str, record: Record, weights: dict[str, float], options: Options, title: str) -> None:
-        pool, names = Pool(), [name for name in self.decoder.dense_names if name not in self.decoder.fixed]
+    def _continue(
+        self, folder: str, record: Record, weights: dict[str, float], options: TuningOptions, title: str
+    ) -> None:
+        pool, names = HypothesisPool(), [name for name in self.decoder.dense_names if name not in self.decoder.fixed]
         if record.iterations:
             say(f"{title}: continuing after iteration {len(record.iterations)}.")
         else:
@@ -129,12 +131,14 @@ class Tuner:
             )
             write_record(folder, record)
 
-    def _first(self, weights: dict[str, float], options: Options) -> NBest:
+    def _first(self, weights: dict[str, float], options: TuningOptions) -> NBest:
         if self._first_lists is None or self._first_lists[0] != (weights, options.n_best):
             self._first_lists = (weights, options.n_best), self._prepared.decode(weights, options.n_best)
         return self._first_lists[1]
 
-    def _optimised(self, pool: Pool, names: list[str], before: dict[str, float], seed: list[int]) -> dict[str, float]:
+    def _optimised(
+        self, pool: HypothesisPool, names: list[str], before: dict[str, float], seed: list[int]
+    ) -> dict[str, float]:
         start = np.array([before.get(name, 0.0) for name in names])
         tuned = optimise(pool.whole(), self._references.lengths, start, seed)
         return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}
@@ -159,5 +163,5 @@ class Tuner:
         fixed = lists.dense[:, is_fixed]
         kept = np.isclose(fixed, fixed[lists.offsets[sentences]]).all(axis=1)
         dense = np.ascontiguousarray(lists.dense[kept][:, ~is_fixed], np.float32)
-        sparse = Sparse(lists.sparse_offsets, placed[lists.sparse_ids], lists.sparse_values.astype(np.float32))
+        sparse = SparseRows(lists.sparse_offsets, placed[lists.sparse_ids], lists.sparse_values.astype(np.float32))
         return Hypotheses(sentences[kept], statistics[kept], dense, sparse.rows(kept))

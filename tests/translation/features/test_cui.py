@@ -22,7 +22,7 @@ from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import GRAMMARS, Settings
 from rulesel_core.scoring.joint import JointModel, JointScores
-from rulesel_core.translation.decoder.feature import Table
+from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.features.cui import SUB_MODELS, JointSelection
 from rulesel_core.translation.language_model import estimate
 from rulesel_core.translation.system import new_system
@@ -178,7 +178,7 @@ def test_the_decoder_equals_exhaustive_search(dataset, model, tmp_path, parts):
 )
 def test_bad_settings_of_the_feature_are_refused(dataset, model, settings, message):
     with pytest.raises(UsageError, match=message):
-        JointSelection(Table(dataset, read_manifest(dataset)), model, **settings)
+        JointSelection(StoredTable(dataset, read_manifest(dataset)), model, **settings)
 
 
 def test_interpolation_runs_from_the_context_based_to_the_context_free_models():

@@ -8,7 +8,7 @@ import pytest
 from rulesel_core.translation.tuning.bleu_kernel import bleu_statistics
 from rulesel_core.translation.tuning.mira import optimise, whitening
 from rulesel_core.translation.tuning.mira_kernel import Mira
-from rulesel_core.translation.tuning.pool import Hypotheses, Pool, Sparse, corpus_bleu, starts_of
+from rulesel_core.translation.tuning.pool import Hypotheses, HypothesisPool, SparseRows, corpus_bleu, starts_of
 from rulesel_core.translation.tuning.references import References
 
 DENSE, SPARSE = 3, 6
@@ -41,7 +41,7 @@ def test_statistics_and_bleu_are_sacrebleus(seed):
 def as_hypotheses(sentences, statistics, features):
     rows, columns = np.nonzero(features[:, DENSE:])
     starts = starts_of(np.bincount(rows, minlength=len(features)))
-    sparse = Sparse(starts, (columns + DENSE).astype(np.int32), features[rows, columns + DENSE])
+    sparse = SparseRows(starts, (columns + DENSE).astype(np.int32), features[rows, columns + DENSE])
     return Hypotheses(sentences, statistics.astype(np.int32), features[:, :DENSE].copy(), sparse)
 
 
@@ -130,7 +130,7 @@ def test_mira_finds_a_small_difference_between_two_large_features():
 
 def test_the_pool_keeps_each_hypothesis_once():
     sentences, statistics, features = random_lists(np.random.default_rng(0))
-    pool = Pool()
+    pool = HypothesisPool()
     pool.add(as_hypotheses(sentences[:40], statistics[:40], features[:40]))
     changed = features.copy()
     changed[5, 0] += 1

@@ -9,12 +9,12 @@ import pytest
 
 from pipelines.cli import main
 from rulesel_core.base.errors import UsageError
-from rulesel_core.translation.decoder.feature import Feature, Sparse, Values
+from rulesel_core.translation.decoder.feature import Feature, SparseValues, Values
 from rulesel_core.translation.decoding import Decoder, Prepared
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.system import Search, new_system, read_system
 from rulesel_core.translation.tuning.texts import read_held_out
-from rulesel_core.translation.tuning.tuner import Options, Tuner, has_stalled
+from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, has_stalled
 
 sacrebleu = pytest.importorskip("sacrebleu")
 
@@ -32,7 +32,7 @@ class TargetSides(Feature):
         sides, count = forest.rules.table["target"].dictionary_encode(), len(forest.application_rule)
         names = [f"side:{side}" for side in sides.dictionary.to_pylist()]
         ids = sides.indices.to_numpy()[forest.application_rule]
-        return Values(sparse=Sparse(names, np.arange(count + 1), ids, np.ones(count)))
+        return Values(sparse=SparseValues(names, np.arange(count + 1), ids, np.ones(count)))
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def figures(record):
 
 
 def test_tuning_mends_bad_weights(system, dev, tmp_path):
-    record = Tuner(system, dev).run(str(tmp_path), Options(n_best=20), BAD_WEIGHTS | {"absent": 1})
+    record = Tuner(system, dev).run(str(tmp_path), TuningOptions(n_best=20), BAD_WEIGHTS | {"absent": 1})
     tuned, first = read_system(str(tmp_path)), record.iterations[0]
     assert first.weights == system.weights | BAD_WEIGHTS
     assert first.dev_bleu == pytest.approx(bleu_of(replace(system, weights=first.weights), dev))
@@ -68,7 +68,7 @@ def test_tuning_mends_bad_weights(system, dev, tmp_path):
 
 def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
     dev = replace(dev, references=[line.replace("girl", "daughter") for line in dev.references])
-    Tuner(system, dev).run(str(tmp_path), Options(n_best=20))
+    Tuner(system, dev).run(str(tmp_path), TuningOptions(n_best=20))
     tuned = read_system(str(tmp_path))
     dense = {name: weight for name, weight in tuned.weights.items() if not name.startswith("side:")}
     assert tuned.weights["side:daughter"] > 0 > tuned.weights["side:girl"]
@@ -77,7 +77,7 @@ def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
 
 def test_a_run_goes_on_to_the_same_weights(system, dev, tmp_path, monkeypatch):
     monkeypatch.setattr("rulesel_core.translation.tuning.tuner.LEAST_GAIN", -100)  # the sample converges too soon
-    options, folder = Options(n_best=20, iterations=3), f"memory://{tmp_path.name}"
+    options, folder = TuningOptions(n_best=20, iterations=3), f"memory://{tmp_path.name}"
     whole = Tuner(system, dev).run(str(tmp_path), options, BAD_WEIGHTS)
     Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS)
     with monkeypatch.context() as patch:
