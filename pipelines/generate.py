@@ -15,10 +15,10 @@ from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.generation.finishing import finish_dataset
 from rulesel_core.generation.ghkm.labels import count_labels, gather_labels
 from rulesel_core.generation.grammar_steps import steps_of
-from rulesel_core.generation.hiero.rule_table import gather_table
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.lexicon import build_lexicon, survey_shard
 from rulesel_core.generation.rule_filters import RuleFilter, find_repeated, gather_repeated
+from rulesel_core.generation.rule_table import gather_table
+from rulesel_core.generation.survey import build_lexicon, survey_shard
 
 
 class GenerateExamples(beam.PTransform):
@@ -29,13 +29,13 @@ class GenerateExamples(beam.PTransform):
         self._job = job
 
     def expand(self, shards: beam.PCollection) -> beam.PCollection:
-        job, steps = self._job, steps_of(self._job.settings.grammar)
+        job, steps = self._job, steps_of(self._job.settings)
         training = shards | "Training shards" >> beam.Filter(lambda shard: shard.split == "train")
 
         surveys = shards | EachShard("Counting words", job, survey_shard)
         lexicon = AsSingleton(surveys.results | Gather("Building the lexicon", job, build_lexicon))
 
-        if job.settings.table_filter == "significance":  # a rule seen in one pair cannot pass
+        if job.settings.least_pairs > 1:
             seen = training | EachShard(
                 "Fingerprinting rules", job, steps.fingerprint_rules, lexicon, sends=["fingerprints"]
             )

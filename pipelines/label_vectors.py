@@ -12,9 +12,9 @@ from rulesel_core.generation.label_vectors.steps import (
     attach_label_vectors,
     count_label_vectors,
     gather_labelled_rules,
-    rule_parts,
     send_rules,
 )
+from rulesel_core.generation.rule_table import table_shards
 
 
 class GatherLabelVectors(beam.PTransform):
@@ -26,7 +26,7 @@ class GatherLabelVectors(beam.PTransform):
 
     def expand(self, training: beam.PCollection) -> beam.PCollection:
         job, lexicon, table = self._job, self._lexicon, self._table
-        parts = table.pvalue | "Files of the table" >> beam.FlatMap(rule_parts).with_output_types(Any)
+        parts = table.pvalue | "Files of the table" >> beam.FlatMap(table_shards).with_output_types(Any)
         rules = parts | EachShard("Reading the rule table", job, send_rules, table, sends=["table_rows"])
         counts = training | EachShard(
             "Counting label vectors", job, count_label_vectors, lexicon, table, sends=["label_vectors"]

@@ -7,6 +7,7 @@ from pipelines.shuffle import GroupByBucket
 from pipelines.steps import EachBucket, EachShard, Gather
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.matches import steps
+from rulesel_core.generation.rule_table import table_shards
 
 
 class GenerateMatches(beam.PTransform):
@@ -19,7 +20,7 @@ class GenerateMatches(beam.PTransform):
     def expand(self, shards: beam.PCollection) -> beam.PCollection:
         job, lexicon, table = self._job, self._lexicon, self._table
         training = shards | "Training shards" >> beam.Filter(lambda shard: shard.split == "train")
-        rules = table.pvalue | "Shards of the table" >> beam.FlatMap(steps.table_shards)
+        rules = table.pvalue | "Shards of the table" >> beam.FlatMap(table_shards)
 
         listed = rules | EachShard(
             "Listing sides", job, steps.list_table_sides, lexicon, table, sends=steps.SIDE_STREAMS

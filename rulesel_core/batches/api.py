@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
@@ -15,7 +14,7 @@ from rulesel_core.batches.flat import columns_of, flat_batches
 from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.pools import Pool, Selection, pools
-from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, row_groups
+from rulesel_core.dataset.reader import RowGroup, bounded, row_groups, rule_batches
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.features.featurise import columns_read
 from rulesel_core.features.systems import DEFAULT_SYSTEM
@@ -151,10 +150,3 @@ def split_row_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGr
     if split not in SPLITS:
         raise UsageError(f"There is no split {split!r}. Choose from {', '.join(manifest.splits)}.")
     return row_groups(dataset, manifest, split)
-
-
-def rule_batches(urls: Sequence[str], columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
-    for url in urls:
-        with naming_damage(url), storage.open_binary(url) as stream:
-            shard = pq.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
-            yield from shard.iter_batches(BATCH_SIZE, columns=columns, use_threads=False)

@@ -13,6 +13,8 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 
+_RULES_PER_BATCH = 65_536
+
 
 @dataclass(frozen=True)
 class RowGroup:
@@ -69,6 +71,13 @@ def bounded(rows: pa.RecordBatch, candidates: int) -> Iterator[pa.RecordBatch]:
     cuts = [0, *(np.flatnonzero(np.diff(piece)) + 1).tolist(), len(rows)]
     for start, end in zip(cuts, cuts[1:], strict=False):
         yield rows.slice(start, end - start)
+
+
+def rule_batches(urls: Sequence[str], columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+    for url in urls:
+        with naming_damage(url), storage.open_binary(url) as stream:
+            shard = pq.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
+            yield from shard.iter_batches(_RULES_PER_BATCH, columns=columns, use_threads=False)
 
 
 @contextlib.contextmanager

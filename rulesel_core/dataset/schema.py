@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from rulesel_core.corpus.pairs import SPLITS as SPLITS
 from rulesel_core.dataset.label_columns import label_fields
 from rulesel_core.dataset.templates import offered_templates
-from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar, Settings
+from rulesel_core.rules.grammar import AnyGrammar, Settings
 
 EXAMPLES_PER_ROW = 256
 
@@ -100,7 +100,7 @@ def split_schema(annotations: Collection[str], max_holes: int) -> pa.Schema:
 def rows_schema(annotations: Collection[str], grammar: AnyGrammar) -> pa.Schema:
     """`split_schema` with what string-to-tree rules add. With labels, a row is a source side and its `hole_labels`."""
     schema = split_schema(annotations, grammar.max_holes)
-    if not isinstance(grammar, GhkmGrammar):
+    if not grammar.string_to_tree:
         return schema
     *context, correct, elsewhere = schema.field("examples").type.value_type
     return pa.schema(

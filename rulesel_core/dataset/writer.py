@@ -1,7 +1,7 @@
 """Writes the Parquet shards. The same rows always give the same bytes, so a repeated write changes nothing."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -10,12 +10,7 @@ import pyarrow.parquet as pq
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.parquet.file import write_file
-from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA, example_type, split_schema
-from rulesel_core.features.context import ContextColumns
-from rulesel_core.generation.hiero.candidates import HieroCandidates
-from rulesel_core.generation.hiero.negatives import HieroRows
-from rulesel_core.generation.hiero.row_groups import RowGroup, row_groups
-from rulesel_core.rules.sentences import Vocabulary
+from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA
 
 ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
@@ -43,36 +38,6 @@ def write_empty(dataset: str, path: str, schema: pa.Schema) -> DatasetShard:
     sink = pa.BufferOutputStream()
     pq.ParquetWriter(sink, schema).close()
     return _store(dataset, path, sink.getvalue(), 0)
-
-
-class SplitWriter:
-    def __init__(self, annotations: Collection[str], max_holes: int, vocabulary: Vocabulary) -> None:
-        self._context = ContextColumns(annotations, max_holes)
-        self._strings = self._context.strings(vocabulary)
-        self._fields = [field.name for field in example_type(annotations, max_holes)]
-        self._names = split_schema(annotations, max_holes).names
-
-    def write(
-        self, dataset: str, path: str, candidates: HieroCandidates, rows: HieroRows, training: bool
-    ) -> DatasetShard | None:
-        """Nothing is written if there are no rows."""
-        groups = row_groups(rows, ROW_GROUP_SIZE, self._context, training)
-        return write_rows(dataset, path, (self._batch(candidates, group) for group in groups))
-
-    def _batch(self, candidates: HieroCandidates, group: RowGroup) -> pa.RecordBatch:
-        sources, source_pairs, candidate_offsets, fields = candidates.columns(group.groups)
-        candidate_values = pa.StructArray.from_arrays([fields[name] for name in _CANDIDATE], _CANDIDATE)
-        columns = self._context.example_columns(group, self._strings)
-        examples = pa.StructArray.from_arrays([columns[name] for name in self._fields], self._fields)
-        return pa.record_batch(
-            [
-                sources,
-                source_pairs,
-                pa.ListArray.from_arrays(candidate_offsets, candidate_values),
-                pa.ListArray.from_arrays(group.example_offsets, examples),
-            ],
-            self._names,
-        )
 
 
 def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> DatasetShard | None:

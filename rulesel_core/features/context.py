@@ -1,7 +1,7 @@
 """The context columns of examples. Generation and scoring fill them with the same kernel."""
 
-from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -12,9 +12,6 @@ from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.dataset.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.features.context_reader import ContextReader
 from rulesel_core.rules.sentences import Sentences, Vocabulary, encode, vocabulary_of
-
-if TYPE_CHECKING:
-    from rulesel_core.generation.hiero.row_groups import RowGroup
 
 READINGS: dict[Reading, str | pa.Array] = {
     "word": "source",
@@ -67,16 +64,6 @@ class ContextColumns:
         columns["span_start"] = pa.array(starts[0])
         for hole in range(1, self.max_holes + 1):
             columns[f"hole{hole}_start"] = masked(starts[hole], widths[hole] > 0)
-        return columns
-
-    def example_columns(self, group: "RowGroup", strings: Sequence[pa.Array]) -> dict[str, pa.Array]:
-        """Every example column of a row group. `strings` are each probe's values by id."""
-        columns = self.place_columns(group.starts, group.widths)
-        columns["sentence"] = pa.array(group.sentences)
-        columns["correct"] = pa.ListArray.from_arrays(*group.correct)
-        columns["elsewhere"] = pa.ListArray.from_arrays(*group.elsewhere)
-        for name, values, ids in zip(self.probes, strings, group.ids, strict=True):
-            columns[name] = pa.DictionaryArray.from_arrays(masked(ids, ids > 0), values, safe=False)
         return columns
 
 

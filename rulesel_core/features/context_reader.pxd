@@ -7,7 +7,7 @@ cdef enum Reading:  # in the order of `context.READINGS`
     WORD, POS, LEMMA, MATCH, CONSTITUENT, PARENT, LOWEST_PARENT, CROSSING, FUNCTION_WORD, TARGET_WORD, TARGET_WIDTH
 
 
-cdef struct Probe:
+cdef struct ProbeCode:
     int reading, hole, from_last, offset
 
 
@@ -21,7 +21,7 @@ cdef struct Labels:
 
 @cython.final
 cdef class ContextReader:
-    cdef vector[Probe] probes
+    cdef vector[ProbeCode] probes
     cdef const int32_t[::1] offsets, words, pos, lemma, node_offsets, node_labels
     cdef const uint16_t[::1] node_starts, node_ends
     cdef int first_token, length, first_node, end_node
@@ -38,6 +38,6 @@ cdef class ContextReader:
     cdef int load(self, Py_ssize_t sentence) except -1 nogil
     cdef int read(self, const Span* spans, int holes, int32_t* values) noexcept nogil
     cdef Labels labels(self, Span span) noexcept nogil
-    cdef int32_t read_extra(self, const Probe* probe, Span span) noexcept nogil
+    cdef int32_t read_extra(self, const ProbeCode* probe, Span span) noexcept nogil
     cdef int32_t crossing(self, Span span) noexcept nogil
     cdef int load_links(self, Py_ssize_t sentence) except -1 nogil

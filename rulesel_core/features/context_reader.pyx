@@ -14,7 +14,7 @@ cdef class ContextReader:
     def __init__(self, sentences, probes, is_function_word):
         """`probes` are (reading, hole, from_last, offset), ordered by hole. The flags are by source token."""
         for reading, hole, from_last, offset in probes:
-            self.probes.push_back(Probe(reading, hole, from_last, offset))
+            self.probes.push_back(ProbeCode(reading, hole, from_last, offset))
             self.projects |= reading >= TARGET_WORD
             if reading == FUNCTION_WORD and len(is_function_word) != len(sentences.source):
                 raise ValueError("not one function word flag for each source token")
@@ -67,7 +67,7 @@ cdef class ContextReader:
     cdef int read(self, const Span* spans, int holes, int32_t* values) noexcept nogil:
         """One id (0 for none) for each probe of the span and its `holes` holes. Returns how many."""
         cdef size_t index
-        cdef const Probe* probe
+        cdef const ProbeCode* probe
         cdef Span span
         cdef Labels labels
         cdef int position
@@ -95,7 +95,7 @@ cdef class ContextReader:
                     values[index] = labels.parent
         return self.probes.size()
 
-    cdef int32_t read_extra(self, const Probe* probe, Span span) noexcept nogil:
+    cdef int32_t read_extra(self, const ProbeCode* probe, Span span) noexcept nogil:
         cdef int position, lowest = NOWHERE, highest = -1
         if probe.reading == CROSSING:
             return self.crossing(span) if self.end_node > self.first_node else 0

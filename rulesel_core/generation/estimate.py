@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from rulesel_core.generation.lexicon import count_occurrences
-from rulesel_core.rules.grammar import GhkmGrammar, Settings
+from rulesel_core.generation.grammar_steps import steps_of
+from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.sentences import encode, vocabulary_of
 
 
@@ -35,9 +35,9 @@ class Estimate:
 
 def estimate(sample: pa.Table, pairs: int, settings: Settings, annotations: Collection[str]) -> Estimate:
     vocabulary = vocabulary_of(sample)
-    counts = count_occurrences(encode(sample, vocabulary), vocabulary, settings)
+    counts = steps_of(settings).count_occurrences(encode(sample, vocabulary), vocabulary, settings, 1)
     occurrences = pairs * int(counts.clip(0).sum()) / max(len(counts), 1)
-    rates = (_GHKM_RATES if isinstance(settings.grammar, GhkmGrammar) else _RATES)[settings.table_filter]
+    rates = (_GHKM_RATES if settings.grammar.string_to_tree else _RATES)[settings.table_filter]
     examples = occurrences * rates.examples
     annotated = examples * sum(_ANNOTATION_BYTES[annotation] for annotation in annotations)
     further = 0.5 * len(settings.label_vectors)  # the table is counted and written once more

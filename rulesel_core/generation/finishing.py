@@ -12,10 +12,10 @@ from rulesel_core.dataset.card import write_card
 from rulesel_core.dataset.manifest import REJECTED, DatasetShard, Manifest, SplitCounts, shard_urls, write_manifest
 from rulesel_core.dataset.schema import SPLITS, rows_schema, rule_schema
 from rulesel_core.dataset.writer import shard_path, write_empty
-from rulesel_core.generation.hiero.examples import EXAMPLE_COUNTS, SplitPart
-from rulesel_core.generation.hiero.rule_table import Count, Table, total
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
+from rulesel_core.generation.rows import EXAMPLE_COUNTS, SplitPart
+from rulesel_core.generation.rule_table import Count, TableSummary, total
 from rulesel_core.generation.shards import Split, load_findings
 from rulesel_core.generation.side_data import DamagedScratch
 
@@ -32,7 +32,7 @@ def finish_dataset(
     job: Job,
     parts: Iterable[SplitPart],
     lexicon: Lexicon,
-    table: Table,
+    table: TableSummary,
     counts: Iterable[Count],
     sums: Iterable[Count],
     *additions: Addition,

@@ -10,15 +10,9 @@ import numpy.typing as npt
 
 from rulesel_core.base import storage
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.lexicon import Lexicon
-from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.shards import Shard
+from rulesel_core.generation.parcels import Bucket
 from rulesel_core.generation.side_data import load_arrays, shared_by_threads, store_arrays
 from rulesel_core.rules.hiero import fingerprints
-from rulesel_core.rules.hiero.extraction import Extractor
-
-RULES_PER_OCCURRENCE = 0.5
-"""About how many occurrences are of a rule that is new in their sentence; for sizing buckets only."""
 
 _BITS_PER_KEY = 12
 _KEYS_PER_RULE = 2.2  # with its two sides, which it shares with other rules
@@ -42,15 +36,6 @@ class RuleFilter:
     @property
     def words(self) -> npt.NDArray[np.uint64]:
         return np.empty(0, np.uint64) if self.url is None else _load_words(self.url)
-
-
-def fingerprint_rules(job: Job, shard: Shard, lexicon: Lexicon) -> Iterator[Blocks]:
-    budget = job.budget
-    buckets = budget.buckets(lexicon.occurrences * RULES_PER_OCCURRENCE, budget.fingerprints_per_bucket)
-    extractor = Extractor(lexicon.sentences(shard), job.settings, budget.fingerprint_mask)
-    for blocks in fingerprints.fingerprint_rules(extractor, buckets, budget.buffer_bytes):
-        yield Blocks("fingerprints", blocks)
-        blocks.clear()
 
 
 def find_repeated(job: Job, bucket: Bucket) -> Iterator[Fingerprints]:

@@ -19,7 +19,7 @@ from rulesel_core.corpus.reader import Corpus, PairReader
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.generation.digest import PairDigest
 from rulesel_core.generation.side_data import serialised
-from rulesel_core.rules.grammar import GhkmGrammar, Settings
+from rulesel_core.rules.grammar import Settings
 
 AUTOMATIC_HOLDOUT = -1
 """Set aside one training pair in twenty, up to `_SAMPLE_PAIRS`."""
@@ -96,8 +96,7 @@ def store_shard(folder: str, split: str, pairs: pa.Table | pa.RecordBatch) -> Sh
 
 def check_annotations(corpora: Mapping[str, Corpus], settings: Settings) -> None:
     """Refuse settings that need trees which the corpus lacks."""
-    string_to_tree = isinstance(settings.grammar, GhkmGrammar)
-    needs = [("--grammar ghkm", split, "target") for split in corpora if string_to_tree]
+    needs = [("--grammar ghkm", split, "target") for split in corpora if settings.grammar.string_to_tree]
     needs += [(f"--label-vectors {side}", "train", side) for side in settings.label_vectors]
     for flag, split, side in needs:
         lacking = [part for part in corpora[split].parts if getattr(part, f"{side}_trees") is None]
@@ -123,7 +122,7 @@ def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settin
         reader = PairReader(
             corpora[name],
             target_trees=settings.reads_target_trees and name == "train",
-            trees_required=isinstance(settings.grammar, GhkmGrammar),
+            trees_required=settings.grammar.string_to_tree,
         )
         batches = map(lowest.offer, reader) if name == "train" else reader
         with Progress(f"Reading {name}", unit="pairs") as progress:

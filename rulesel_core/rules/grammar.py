@@ -33,6 +33,7 @@ def _check_ranges(grammar: Any) -> None:
 class Grammar:
     """The limits of hierarchical rule extraction. The defaults are those of Moses' `extract-rules`."""
 
+    string_to_tree: ClassVar[bool] = False
     labelled: ClassVar[bool] = False
 
     name: str = "hiero"
@@ -59,6 +60,7 @@ class Grammar:
 class GhkmGrammar:
     """The limits of string-to-tree rule extraction. The defaults are those of Moses' `extract-ghkm`."""
 
+    string_to_tree: ClassVar[bool] = True
     max_holes: ClassVar[int] = HOLE_LIMIT
     """How many holes have example columns of their own. A rule may have more."""
     min_hole_source: ClassVar[int] = 1
@@ -127,7 +129,12 @@ class Settings:
 
     @property
     def reads_target_trees(self) -> bool:
-        return isinstance(self.grammar, GhkmGrammar) or "target" in self.label_vectors
+        return self.grammar.string_to_tree or "target" in self.label_vectors
+
+    @property
+    def least_pairs(self) -> int:
+        """A rule from fewer training pairs cannot pass the table filter."""
+        return 2 if self.table_filter == "significance" else 1
 
     def of_table(self) -> dict[str, Any]:
         """The settings that decide which rules the table has, and their scores."""

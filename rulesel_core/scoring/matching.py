@@ -15,7 +15,7 @@ from rulesel_core.dataset.label_columns import VECTORS
 from rulesel_core.dataset.reader import naming_damage
 from rulesel_core.dataset.schema import base_rule_schema, later_holes, rows_schema
 from rulesel_core.features.context import context_columns
-from rulesel_core.rules.grammar import AnyGrammar, GhkmGrammar
+from rulesel_core.rules.grammar import AnyGrammar
 from rulesel_core.rules.sides import HOLE_LIKE
 from rulesel_core.scoring.match_kernel import SentenceIndex
 
@@ -59,7 +59,7 @@ def load_matching_rules(
     urls: Sequence[str], pairs: pa.Table, grammar: AnyGrammar, workers: int, label_vectors: Sequence[str] = ()
 ) -> pa.RecordBatch:
     """Stream the table past the sentences, and keep the rules that match one of them, with these further columns."""
-    index = _index(pairs, grammar, grammar.max_span if isinstance(grammar, GhkmGrammar) else None)
+    index = _index(pairs, grammar, grammar.max_span if grammar.string_to_tree else None)
     schema = pa.schema([*base_rule_schema(grammar), *((name, VECTORS) for name in label_vectors)])
 
     def of_shard(url: str) -> list[pa.RecordBatch]:
@@ -100,7 +100,7 @@ class Matcher:
         """Runs of the sentences, small enough to score at once, each with its places as the kernel gives them."""
         words = pc.list_value_length(pairs["source"]).fill_null(0).to_numpy()
         max_holes, words_at_once = self._grammar.max_holes, _WORDS_AT_ONCE
-        if isinstance(self._grammar, GhkmGrammar):  # its sides may have more holes, and match far more often
+        if self._grammar.string_to_tree:  # its sides may have more holes, and match far more often
             holes = pc.max(pc.count_substring(self._sides, "[X,")).as_py() or 0
             max_holes, words_at_once = max(max_holes, min(holes, self._grammar.max_span)), _WORDS_AT_ONCE // 100
         for stretch in _cuts(words, words_at_once):
@@ -124,7 +124,7 @@ class Matcher:
         columns = context_columns(pairs, sentence, spans, self._annotations, max_holes, self._function_words)
         none = pa.ListArray.from_arrays(np.zeros(len(places) + 1, np.int32), pa.array([], pa.int32()))
         columns.update(sentence=pa.array(numbers[sentence]), correct=none, elsewhere=none)
-        if isinstance(self._grammar, GhkmGrammar):
+        if self._grammar.string_to_tree:
             later = starts >= 0
             later[:, : 1 + max_holes] = False
             columns["later_holes"] = later_holes(len(places), later.nonzero()[0], starts[later], ends[later])

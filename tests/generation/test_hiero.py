@@ -11,8 +11,7 @@ import pytest
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.schema import EXAMPLES_PER_ROW
-from rulesel_core.generation import parcels
-from rulesel_core.generation.hiero import rule_table
+from rulesel_core.generation import parcels, rule_table
 from rulesel_core.generation.job import Job
 from rulesel_core.rules.grammar import GRAMMARS, Grammar, Settings
 from rulesel_core.rules.hiero.extraction import Extractor

@@ -1,4 +1,4 @@
-"""The steps of `generation/examples.py` for string-to-tree rules (section 3 of Braune et al. 2015)."""
+"""The steps that make the examples of string-to-tree rules (section 3 of Braune et al. 2015)."""
 
 from collections.abc import Iterator
 
@@ -13,16 +13,16 @@ from rulesel_core.features.context import ContextColumns, masked
 from rulesel_core.generation.ghkm.negatives import GhkmCandidates, GhkmRows
 from rulesel_core.generation.ghkm.occurrences import occurrences
 from rulesel_core.generation.ghkm.shuffling import received, runs_of_about, scrambled, send, source_half
-from rulesel_core.generation.hiero.examples import SplitPart
-from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
+from rulesel_core.generation.rows import SplitPart
+from rulesel_core.generation.rule_table import TableSummary
 from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.ghkm.extraction import joined
 
 
-def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[Blocks]:
+def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary) -> Iterator[Blocks]:
     """Sends each occurrence of what may be a table rule, with its context, to the bucket of its candidate set."""
     max_holes = job.settings.grammar.max_holes
     context = ContextColumns(job.annotations, max_holes)

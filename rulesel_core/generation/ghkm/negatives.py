@@ -6,9 +6,9 @@ import pyarrow.compute as pc
 
 from rulesel_core.base.ragged import offsets_of, ranges
 from rulesel_core.dataset.candidate_sets import candidates_of
-from rulesel_core.dataset.schema import EXAMPLES_PER_ROW
 from rulesel_core.generation.ghkm.rule_table import sides_and_labels
 from rulesel_core.generation.ghkm.shuffling import firsts, grouped, run_starts, scrambled, source_half
+from rulesel_core.generation.rows import cut_rows
 from rulesel_core.rules.ghkm.extraction import joined
 
 
@@ -63,7 +63,7 @@ class GhkmRows:
         self.elsewhere = (
             _elsewhere(example, sentence, rank[distinct]) if training else _lists(first[:0], rank[:0], len(first))
         )
-        self._cut_rows(candidates, group[first])
+        self._order_rows(candidates, group[first])
 
         sizes = candidates.sizes[group[first] >> 32]
         self.counts = {
@@ -74,15 +74,14 @@ class GhkmRows:
             "most_frequent_correct": int(np.count_nonzero((sizes > 1) & (rank[first] == 0))),
         }
 
-    def _cut_rows(self, candidates: GhkmCandidates, group: np.ndarray) -> None:
-        sizes = np.diff(np.flatnonzero(run_starts(group)), append=len(group))
-        within = ranges(np.zeros_like(sizes), sizes)
-        starts = np.flatnonzero(within % EXAMPLES_PER_ROW == 0)
+    def _order_rows(self, candidates: GhkmCandidates, group: np.ndarray) -> None:
+        first = np.flatnonzero(run_starts(group))
+        rows = cut_rows(np.diff(first, append=len(group)))
+        starts = first[rows.sets] + rows.earlier
         sets, parts = group[starts] >> 32, group[starts] & 0xFFFFFFFF
-        lots = scrambled(scrambled(candidates.hashes[sets] << 24 ^ parts) + within[starts])
+        lots = scrambled(scrambled(candidates.hashes[sets] << 24 ^ parts) + rows.earlier)
         order = np.lexsort((candidates.alphabetical[sets], lots))
-        self.sets, self.first_examples = sets[order], starts[order]
-        self.sizes = np.diff(starts, append=len(group))[order]
+        self.sets, self.first_examples, self.sizes = sets[order], starts[order], rows.sizes[order]
 
 
 def _lists(owners: np.ndarray, values: np.ndarray, count: int) -> pa.ListArray:

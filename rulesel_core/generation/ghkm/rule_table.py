@@ -1,4 +1,4 @@
-"""The steps of `generation/rule_table.py` for string-to-tree rules.
+"""The steps that make the table of string-to-tree rules.
 
 Probabilities are normalised as in section 2.2 of Braune et al. (2015): over the rules that have the same source side
 and the same aligned target non-terminals, which is what `source_key` holds.
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from rulesel_core.base.ragged import ranges
 from rulesel_core.dataset.schema import base_rule_schema
 from rulesel_core.dataset.writer import shard_path, write_rules
+from rulesel_core.generation import rule_table
 from rulesel_core.generation.ghkm.occurrences import batch_bytes, extractor_of
 from rulesel_core.generation.ghkm.shuffling import (
     Numbers,
@@ -26,14 +27,14 @@ from rulesel_core.generation.ghkm.shuffling import (
     sums,
     target_half,
 )
-from rulesel_core.generation.hiero import rule_table
-from rulesel_core.generation.hiero.rule_table import Count, TablePart, total
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.rule_filters import RuleFilter, store_fingerprints
+from rulesel_core.generation.rule_table import Count, TablePart, total
 from rulesel_core.generation.shards import Shard
-from rulesel_core.rules.ghkm.extraction import RULE, SOURCE, TARGET, significant_rules
+from rulesel_core.rules.ghkm.extraction import RULE, SOURCE, TARGET
+from rulesel_core.rules.table_filter import TableFilter
 
 _PADDING = 32  # bytes behind a block that a kernel reads: `PADDING` of `kernels/buffers.pxd`
 
@@ -114,7 +115,7 @@ def sum_rules(job: Job, bucket: Bucket) -> Iterator[Blocks | Count]:
     )
     order = pc.sort_indices(choice, [("rule", "ascending"), ("count", "descending"), ("links", "descending")])
     ranked = first[order.to_numpy()]
-    kept = pairs >= (2 if job.settings.table_filter == "significance" else 1)
+    kept = pairs >= job.settings.least_pairs
     best = ranked[run_starts(rule[ranked])][kept]
     rules = _with(
         variants.select(_RULE).take(best),
@@ -138,12 +139,13 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
         source_count=sums(own, sources["count"])[of_rules],
         source_pairs=sums(own, sources["pairs"])[of_rules].astype(np.int32),
     )
-    if job.settings.table_filter == "significance":
-        tested = (rules[name].to_numpy() for name in ("pairs", "source_pairs", "target_pairs"))
-        rules = rules.filter(significant_rules(*tested, total=lexicon.pairs["train"]))  # type: ignore[misc]
+    table_filter = TableFilter(job.settings, lexicon.pairs["train"])
+    pairs = [rules[name].to_numpy() for name in ("pairs", "source_pairs", "target_pairs")]
+    rules = rules.filter(table_filter.passing(*pairs))
     if not len(rules):
         return
-    rules = _most_probable(rules, job.settings.top)
+    rules = _in_order(rules)
+    rules = rules.take(table_filter.most_probable(np.append(firsts(grouped(rules["source_key"])), len(rules))))
     source = grouped(rules["source_key"])
     first = firsts(source)
 
@@ -167,15 +169,11 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
     yield TablePart(shard, len(first), fingerprints, dict(zip(split, parts[parts > 1].tolist(), strict=True)), buckets)
 
 
-def _most_probable(rules: pa.RecordBatch, top: int | None) -> pa.RecordBatch:
+def _in_order(rules: pa.RecordBatch) -> pa.RecordBatch:
     """By candidate set, then most probable first, then by the target side's text and label."""
     keys = _with(rules.select(["source_key", "count", "target_key"]), hashed=source_half(rules))
     order = [("hashed", "ascending"), ("source_key", "ascending"), ("count", "descending"), ("target_key", "ascending")]
-    rules = rules.take(pc.sort_indices(keys, order))
-    if top is None:
-        return rules
-    source = grouped(rules["source_key"])
-    return rules.filter(np.arange(len(rules)) - firsts(source)[source] < min(top, len(rules)))
+    return rules.take(pc.sort_indices(keys, order))
 
 
 def sides_and_labels(rules: pa.RecordBatch) -> dict[str, pa.Array]:

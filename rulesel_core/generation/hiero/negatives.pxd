@@ -1,5 +1,5 @@
 cimport cython
-from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libcpp.vector cimport vector
 
 from rulesel_core.generation.hiero.candidates cimport HieroCandidates, Group
@@ -40,4 +40,6 @@ cdef class HieroRows:
     cdef int add(self, const uint8_t* at, const uint8_t* end) except -1 nogil
     cdef int keep(self, SentenceRecord record, const RuleKey* lookups, size_t targets) except -1 nogil
     cdef bint pass_place(self, Cursor* cursor, const SentenceRecord* record) noexcept nogil
-    cdef int cut_rows(self, size_t examples_per_row) except -1 nogil
+    cdef int group_records(self, int64_t[::1] examples) except -1 nogil
+    cdef int order_rows(self, const int64_t[::1] groups, const int64_t[::1] earlier,
+                        const int64_t[::1] sizes) except -1 nogil

@@ -8,6 +8,4 @@ class HieroRows:
     cost0: int
     cost1: int
     most_frequent_correct: int
-    def __init__(
-        self, candidates: HieroCandidates, blocks: Iterable[bytes | memoryview], total_bytes: int, examples_per_row: int
-    ) -> None: ...
+    def __init__(self, candidates: HieroCandidates, blocks: Iterable[bytes | memoryview], total_bytes: int) -> None: ...

@@ -13,6 +13,10 @@ from rulesel_core.kernels.hashing cimport hash_bytes, mix, prefetch
 from rulesel_core.kernels.key_table cimport KeyTable, find, prefetch_entry, prefetch_slot
 from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, take_field
 
+import numpy as np
+
+from rulesel_core.generation.rows import cut_rows
+
 cdef enum:
     BATCH = 64  # rules that are looked up together, so that their cache misses overlap
 
@@ -21,7 +25,7 @@ cdef enum:
 cdef class HieroRows:
     """The rows of one split. Their order is pseudo-random, so that any row group is a fair sample."""
 
-    def __init__(self, HieroCandidates candidates, blocks, size_t total_bytes, size_t examples_per_row):
+    def __init__(self, HieroCandidates candidates, blocks, size_t total_bytes):
         cdef const uint8_t[::1] block
         cdef const uint8_t* start
         self.candidates = candidates
@@ -34,8 +38,14 @@ cdef class HieroRows:
             with nogil:
                 commit(&self.received, put_bytes(<uint8_t*>start, &block[0], block.shape[0]))
                 self.add(start, start + block.shape[0] - PADDING)
+        examples = np.zeros(candidates.groups.size(), np.int64)
+        cdef int64_t[::1] of_group = examples
+        cdef const int64_t[::1] groups, earlier, sizes
         with nogil:
-            self.cut_rows(examples_per_row)
+            self.group_records(of_group)
+        groups, earlier, sizes = cut_rows(examples)
+        with nogil:
+            self.order_rows(groups, earlier, sizes)
 
     def __dealloc__(self):
         release(&self.received)
@@ -118,16 +128,17 @@ cdef class HieroRows:
             take_field(&cursor.at)
         return is_example
 
-    cdef int cut_rows(self, size_t examples_per_row) except -1 nogil:
-        cdef size_t groups = self.candidates.groups.size(), index, group, before, taken
+    cdef int group_records(self, int64_t[::1] examples) except -1 nogil:
+        """Sort the records by group and sentence, and count the examples of each group."""
+        cdef size_t groups = self.candidates.groups.size(), index, group
         cdef vector[uint32_t] ends = vector[uint32_t](groups + 1)
         cdef vector[SentenceRecord] arrived
-        cdef RowExtent row
         arrived.swap(self.records)
         self.records.resize(arrived.size() + LOOK_AHEAD)
         cdef SentenceRecord* records = self.records.data()
         for index in range(arrived.size()):
             ends[arrived[index].group + 1] += 1
+            examples[arrived[index].group] += arrived[index].examples
         for group in range(groups):
             ends[group + 1] += ends[group]
         for index in range(arrived.size()):
@@ -136,18 +147,21 @@ cdef class HieroRows:
             ends[arrived[index].group] += 1
         index = 0
         for group in range(groups):
-            row.group, before, taken = &self.candidates.groups[group], 0, 0
             order_records(records + index, records + ends[group])
-            while index < ends[group]:
-                row.rank, row.first, row.skipped, row.examples = mix(row.group.hashed + before), index, taken, 0
-                while index < ends[group] and row.examples + records[index].examples - taken <= examples_per_row:
-                    row.examples += records[index].examples - taken
-                    index, taken = index + 1, 0
-                if index < ends[group]:
-                    taken += examples_per_row - row.examples
-                    row.examples = examples_per_row
-                before += row.examples
-                self.rows.push_back(row)
+            index = ends[group]
+        return 0
+
+    cdef int order_rows(self, const int64_t[::1] groups, const int64_t[::1] earlier,
+                        const int64_t[::1] sizes) except -1 nogil:
+        cdef size_t record = 0, taken = 0, row
+        cdef const Group* group
+        for row in range(<size_t>groups.shape[0]):
+            group = &self.candidates.groups[groups[row]]
+            self.rows.push_back(RowExtent(mix(group.hashed + earlier[row]), group, record, taken, sizes[row]))
+            taken += sizes[row]
+            while taken and taken >= self.records[record].examples:
+                taken -= self.records[record].examples
+                record += 1
         sort(self.rows.begin(), self.rows.end(), row_precedes)
         return 0
 

@@ -9,7 +9,7 @@ from rulesel_core.generation.hiero.negatives import HieroRows
 
 _Numbers = npt.NDArray[np.int32]
 
-class RowGroup(NamedTuple):
+class UnpackedRows(NamedTuple):
     groups: _Numbers
     example_offsets: _Numbers
     sentences: _Numbers
@@ -19,4 +19,4 @@ class RowGroup(NamedTuple):
     correct: tuple[_Numbers, _Numbers]
     elsewhere: tuple[_Numbers, _Numbers]
 
-def row_groups(split: HieroRows, size: int, context: ContextColumns, training: bool) -> Iterator[RowGroup]: ...
+def row_groups(split: HieroRows, size: int, context: ContextColumns, training: bool) -> Iterator[UnpackedRows]: ...

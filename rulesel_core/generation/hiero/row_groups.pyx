@@ -5,7 +5,7 @@ from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
 from libcpp.algorithm cimport sort
 from libcpp.vector cimport vector
 
-from rulesel_core.features.context_reader cimport WORD, Probe, Span
+from rulesel_core.features.context_reader cimport WORD, ProbeCode, Span
 from rulesel_core.generation.hiero.negatives cimport LOOK_AHEAD, RowExtent, HieroRows, SentenceRecord
 from rulesel_core.generation.hiero.occurrences cimport (
     HAS_CONTEXT, SEVERAL_TARGETS, WORD_BYTES, Cursor, first_place, place_at, place_size, unpack_place,
@@ -18,7 +18,7 @@ from collections import namedtuple
 
 import numpy as np
 
-RowGroup = namedtuple("RowGroup", "groups example_offsets sentences starts widths ids correct elsewhere")
+UnpackedRows = namedtuple("UnpackedRows", "groups example_offsets sentences starts widths ids correct elsewhere")
 
 
 cdef struct Columns:  # of the row group in hand; `ids`, `starts` and `widths` have a column for each probe or span
@@ -32,7 +32,7 @@ cdef struct Columns:  # of the row group in hand; `ids`, `starts` and `widths` h
 
 
 def row_groups(HieroRows split, size_t size, context, bint training):
-    """Yields `RowGroup`s of about `size` examples and candidates. `ids[p]` are those of the context's probe `p`."""
+    """Yields `UnpackedRows` of about `size` examples and candidates. `ids[p]` are those of the context's probe `p`."""
     cdef Unpacker unpacker = Unpacker(split, context, training)
     cdef size_t first = 0, end = 0, examples, candidates
     while end < split.rows.size():
@@ -49,7 +49,7 @@ cdef class Unpacker:
     cdef HieroRows split
     cdef int max_holes, margin
     cdef bint training
-    cdef vector[Probe] word_probes  # with `reading` as the number of the column
+    cdef vector[ProbeCode] word_probes  # with `reading` as the number of the column
     cdef vector[int] other_columns
     cdef vector[int32_t] in_sentence, correct, elsewhere
 
@@ -57,7 +57,7 @@ cdef class Unpacker:
         self.split, self.max_holes, self.margin, self.training = split, context.max_holes, context.margin, training
         for column, (reading, hole, from_last, offset) in enumerate(context.codes):
             if reading == WORD:
-                self.word_probes.push_back(Probe(column, hole, from_last, offset))
+                self.word_probes.push_back(ProbeCode(column, hole, from_last, offset))
             else:
                 self.other_columns.push_back(column)
 
@@ -83,7 +83,7 @@ cdef class Unpacker:
                 self.fill_row(&columns, &self.split.rows[index])
                 group_of[index - first] = self.split.rows[index].group - self.split.candidates.groups.data()
                 offset[index - first + 1] = columns.filled
-        return RowGroup(groups, offsets, sentences, places[0], places[1], ids,
+        return UnpackedRows(groups, offsets, sentences, places[0], places[1], ids,
                         (list_ends[0], copied(self.correct)), (list_ends[1], copied(self.elsewhere)))
 
     cdef inline void fetch_start(self, const RowExtent* row) noexcept nogil:
@@ -126,7 +126,7 @@ cdef class Unpacker:
             self.gather_sentence(record)
         cdef size_t example = columns.filled, size = columns.size, index
         cdef const uint8_t* context
-        cdef const Probe* probe
+        cdef const ProbeCode* probe
         columns.filled += count
         while example < columns.filled:
             unpack_place(place_at(cursor), holes, spans)

@@ -5,28 +5,26 @@ and the table is written again with further columns.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base import storage
-from rulesel_core.batches.api import rule_batches
 from rulesel_core.dataset.label_columns import label_fields
 from rulesel_core.dataset.manifest import DatasetShard
+from rulesel_core.dataset.reader import rule_batches
 from rulesel_core.dataset.writer import ROW_GROUP_SIZE, shard_path, write_row_groups
 from rulesel_core.generation.finishing import Addition
 from rulesel_core.generation.ghkm.occurrences import occurrences
 from rulesel_core.generation.ghkm.shuffling import send
-from rulesel_core.generation.hiero.rule_table import Table
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.label_vectors.counting import VectorCounter, bucket_numbers
 from rulesel_core.generation.label_vectors.sums import by_rule, vector_columns
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
+from rulesel_core.generation.rule_table import TableShard, TableSummary
 from rulesel_core.generation.shards import Shard
-from rulesel_core.rules.grammar import GhkmGrammar
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sentences import Sentences, with_none
 from rulesel_core.rules.side_text import SideFormatter
@@ -36,27 +34,14 @@ _BUCKETS_PER_PLAIN_BUCKET = 4  # a rule's vectors take more room than its counts
 _COUNTER_SHARE = 8  # of the buffer: spelled and sorted, the counts take several times as much
 
 
-@dataclass(frozen=True)
-class RulePart:
-    """A file of the rule table, as a unit of work."""
-
-    name: str
-    among: int
-    path: str
-
-
-def rule_parts(table: Table) -> list[RulePart]:
-    return [RulePart(f"{at:06d}", len(table.shards), shard.path) for at, shard in enumerate(table.shards)]
-
-
-def send_rules(job: Job, part: RulePart, table: Table) -> Iterator[Blocks]:
+def send_rules(job: Job, part: TableShard, table: TableSummary) -> Iterator[Blocks]:
     rules = pa.Table.from_batches(rule_batches([storage.join(job.out, part.path)])).combine_chunks()
     buckets = _buckets(job, table)
     yield send("table_rows", rules, bucket_numbers(_side_keys(rules)[0], buckets), buckets)
 
 
-def count_label_vectors(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[Blocks]:
-    count = _count_ghkm if isinstance(job.settings.grammar, GhkmGrammar) else _count_hierarchical
+def count_label_vectors(job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary) -> Iterator[Blocks]:
+    count = _count_ghkm if job.settings.grammar.string_to_tree else _count_hierarchical
     buckets = _buckets(job, table)
     for sources, vectors in count(job, shard, lexicon, table) if table.shards else ():
         yield send("label_vectors", vectors, bucket_numbers(sources, buckets), buckets)
@@ -92,7 +77,7 @@ def _received(bucket: Bucket, stream: str) -> Iterator[pa.Table]:
     return (pa.ipc.open_stream(block, options=options).read_all() for block in bucket.blocks(stream))
 
 
-def _buckets(job: Job, table: Table) -> int:
+def _buckets(job: Job, table: TableSummary) -> int:
     rules = sum(shard.rows for shard in table.shards)
     return job.budget.buckets(_BUCKETS_PER_PLAIN_BUCKET * rules, job.budget.rules_per_bucket)
 
@@ -124,7 +109,9 @@ def _target_trees(job: Job, pairs: Sentences) -> Trees | None:
     return Trees(np.diff(pairs.target_offsets), *nodes, pairs.target_label, relaxed=False)
 
 
-def _count_hierarchical(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[tuple[pa.Array, pa.Table]]:
+def _count_hierarchical(
+    job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary
+) -> Iterator[tuple[pa.Array, pa.Table]]:
     """Rules' source keys and their rows of `by_rule`."""
     pairs, words = lexicon.sentences(shard), lexicon.words
     extractor = Extractor(pairs, job.settings, job.budget.fingerprint_mask)
@@ -139,7 +126,7 @@ def _count_hierarchical(job: Job, shard: Shard, lexicon: Lexicon, table: Table) 
             yield sources, by_rule(_rule_keys(sources, targets), *counter.take_vectors(*names))
 
 
-def _count_ghkm(job: Job, shard: Shard, lexicon: Lexicon, table: Table) -> Iterator[tuple[pa.Array, pa.Table]]:
+def _count_ghkm(job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary) -> Iterator[tuple[pa.Array, pa.Table]]:
     source_names = SideFormatter(lexicon.words.vocabulary["label"])
     for pairs, found in occurrences(job, shard, lexicon, table.rules):
         if not len(found):

@@ -11,26 +11,25 @@ import pyarrow.parquet as pq
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import DatasetShard, SplitCounts
 from rulesel_core.dataset.matches import COUNT_SCHEMA, match_schema, part_name
-from rulesel_core.dataset.schema import EXAMPLES_PER_ROW, SPLITS
+from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.dataset.templates import FUNCTION_WORDS
-from rulesel_core.dataset.writer import shard_path
+from rulesel_core.dataset.writer import shard_path, write_empty
 from rulesel_core.generation.finishing import Addition
-from rulesel_core.generation.hiero.negatives import HieroRows
-from rulesel_core.generation.hiero.rule_table import OCCURRENCES_PER_PART, Count, Table, total
+from rulesel_core.generation.hiero.writer import RowWriter
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.matches.counting import MatchCounts, count_matches, list_sides
 from rulesel_core.generation.matches.finder import MatchFinder
 from rulesel_core.generation.matches.sending import MatchSender
 from rulesel_core.generation.matches.writer import (
-    MatchWriter,
     match_context,
     read_outcomes,
     write_counts,
-    write_no_rows,
 )
 from rulesel_core.generation.parcels import Blocks, Bucket
+from rulesel_core.generation.rows import EXAMPLE_COUNTS
 from rulesel_core.generation.rule_filters import Fingerprints, RuleFilter, build_filter, store_fingerprints
+from rulesel_core.generation.rule_table import OCCURRENCES_PER_PART, Count, TableShard, TableSummary, total
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.rules.hiero.extraction import Extractor
@@ -40,17 +39,6 @@ LANGUAGES = ("source", "target")
 SIDE_STREAMS = tuple(f"{language}_sides" for language in LANGUAGES)
 COUNT_STREAMS = tuple(f"{language}_match_counts" for language in LANGUAGES)
 MATCH_STREAMS = {split: f"{split}_matches" for split in SPLITS}
-
-_COUNTS = ("examples", "ambiguous", "cost0", "cost1", "most_frequent_correct")
-
-
-@dataclass(frozen=True)
-class TableShard:
-    """A file of the rule table, as the input of a step."""
-
-    name: str
-    among: int
-    path: str
 
 
 @dataclass(frozen=True)
@@ -80,11 +68,9 @@ class MatchPart:
         return {"matches": self.counts["examples"]}
 
 
-def table_shards(table: Table) -> list[TableShard]:
-    return [TableShard(f"{number:06d}", len(table.shards), shard.path) for number, shard in enumerate(table.shards)]
-
-
-def list_table_sides(job: Job, shard: TableShard, lexicon: Lexicon, table: Table) -> Iterator[Blocks | Fingerprints]:
+def list_table_sides(
+    job: Job, shard: TableShard, lexicon: Lexicon, table: TableSummary
+) -> Iterator[Blocks | Fingerprints]:
     url = storage.join(job.out, shard.path)
     try:
         with storage.open_binary(url) as stream:
@@ -105,7 +91,7 @@ def gather_sides(job: Job, found: Iterable[Fingerprints]) -> Iterator[RuleFilter
 
 
 def count_side_matches(
-    job: Job, shard: Shard, lexicon: Lexicon, table: Table, sides: RuleFilter
+    job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary, sides: RuleFilter
 ) -> Iterator[Blocks | Count]:
     sentences, words = lexicon.sentences(shard), sides.words
     source_finder, target_finder = (MatchFinder(sentences, side, job.settings.grammar, words) for side in (False, True))
@@ -156,13 +142,12 @@ def send_matches(job: Job, shard: Shard, lexicon: Lexicon, sides: RuleFilter, co
 
 
 def write_matches(job: Job, bucket: Bucket, lexicon: Lexicon) -> Iterator[MatchPart]:
-    outcomes, writer = read_outcomes(bucket.blocks("outcomes"), lexicon.words), MatchWriter(job, lexicon.words)
+    outcomes = read_outcomes(bucket.blocks("outcomes"), lexicon.words)
+    schema = match_schema(job.annotations, job.settings.grammar.max_holes)
+    writer = RowWriter(job, outcomes, schema, match_context(job), lexicon.words.vocabulary)
     for split, stream in MATCH_STREAMS.items():
-        rows = HieroRows(outcomes, bucket.blocks(stream), bucket.size(stream), EXAMPLES_PER_ROW)
-        shard = writer.write(shard_path(part_name(split), bucket.number, bucket.among, job.label), outcomes, rows)
-        if shard is not None:
-            yield MatchPart(split, shard, {name: getattr(rows, name) for name in _COUNTS})
-        del rows
+        if written := writer.write(bucket, stream, part_name(split)):
+            yield MatchPart(split, *written)
 
 
 def finish_matches(job: Job, parts: Iterable[MatchPart], lexicon: Lexicon, counted: Counted) -> Iterator[Addition]:
@@ -171,11 +156,11 @@ def finish_matches(job: Job, parts: Iterable[MatchPart], lexicon: Lexicon, count
     for split in (split for split in SPLITS if split in lexicon.pairs):
         own = [part for part in parts if part.split == split]
         shards[split] = _in_order(part.shard for part in own)
-        sums = {name: sum(part.counts[name] for part in own) for name in _COUNTS}
+        sums = {name: sum(part.counts[name] for part in own) for name in EXAMPLE_COUNTS}
         counts[split] = asdict(SplitCounts(sentences=lexicon.pairs[split], rejected={}, **sums))
     for name in (name for name, written in shards.items() if not written):
         schema = COUNT_SCHEMA if name in LANGUAGES else match_schema(job.annotations, job.settings.grammar.max_holes)
-        shards[name] = [write_no_rows(job.out, shard_path(part_name(name), 0, 1, job.label), schema)]
+        shards[name] = [write_empty(job.out, shard_path(part_name(name), 0, 1, job.label), schema)]
     vocabulary = lexicon.words.vocabulary
     frequent = {language: vocabulary[language].slice(1, FUNCTION_WORDS).to_pylist() for language in LANGUAGES}
     yield Addition(
@@ -184,7 +169,7 @@ def finish_matches(job: Job, parts: Iterable[MatchPart], lexicon: Lexicon, count
     )
 
 
-def _count_buckets(job: Job, table: Table) -> int:
+def _count_buckets(job: Job, table: TableSummary) -> int:
     return job.budget.buckets(sum(shard.rows for shard in table.shards), job.budget.rules_per_bucket)
 
 

@@ -14,7 +14,6 @@ from rulesel_core.rules.ghkm.composition cimport Composer, TreeFragment
 from rulesel_core.rules.ghkm.frontier cimport AlignedNode
 from rulesel_core.rules.keys cimport rule_fingerprint, source_hash, target_hash
 from rulesel_core.rules.side_text cimport SideFormatter
-from rulesel_core.rules.significance cimport Factorials, significant
 
 import numpy as np
 import pyarrow as pa
@@ -351,21 +350,6 @@ cdef class GhkmExtractor:
         self.hole_edges.size += 8 * fragment.holes
         self.hole_offsets.push_back(self.hole_edges.size // 4)
         return weight
-
-
-def significant_rules(const int32_t[::1] pairs, const int32_t[::1] source_pairs, const int32_t[::1] target_pairs,
-                      double total):
-    """For each rule, whether it passes the significance filter."""
-    if not len(pairs) == len(source_pairs) == len(target_pairs):
-        raise ValueError("the counts differ in length")
-    passing = np.zeros(len(pairs), np.uint8)
-    cdef uint8_t[::1] out = passing
-    cdef vector[Factorials] factorials = vector[Factorials](1)
-    cdef Py_ssize_t rule
-    with nogil:
-        for rule in range(out.shape[0]):
-            out[rule] = significant(&factorials[0], pairs[rule], source_pairs[rule], target_pairs[rule], total)
-    return passing.view(bool)
 
 
 def joined(columns, bytes separator, bytes end=b""):

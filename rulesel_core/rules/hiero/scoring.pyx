@@ -17,7 +17,7 @@ from rulesel_core.rules.keys cimport (
     take_count, take_field, transpose,
 )
 from rulesel_core.rules.side_text cimport SideFormatter, Unpacked, format_links, unpack_rule
-from rulesel_core.rules.significance cimport Factorials, significant
+from rulesel_core.rules.table_filter cimport TableFilter
 
 import numpy as np
 
@@ -96,12 +96,13 @@ cdef class RuleTable:
     cdef KeyTable sources
     cdef list blocks
     cdef vector[Rule] rules
-    cdef vector[size_t] starts  # of each source side's rules, and the end
+    cdef vector[int64_t] starts  # of each source side's rules, and the end
     cdef Buffer targets
-    cdef Factorials factorials
+    cdef TableFilter table_filter
     cdef SideFormatter source_formatter, target_formatter
 
-    def __init__(self, SideFormatter source_formatter, SideFormatter target_formatter):
+    def __init__(self, SideFormatter source_formatter, SideFormatter target_formatter, TableFilter table_filter):
+        self.table_filter = table_filter
         self.source_formatter, self.target_formatter, self.blocks = source_formatter, target_formatter, []
         open_table(&self.sources, sizeof(Source))
 
@@ -133,8 +134,8 @@ cdef class RuleTable:
                     total.pairs += amounts[index].pairs
                     total.occurrences += amounts[index].occurrences
 
-    def add_rules(self, const uint8_t[::1] block, uint64_t tested_against):
-        """Keep the rules that are significant among `tested_against` pairs, or all if that is 0."""
+    def add_rules(self, const uint8_t[::1] block):
+        """Keep the rules that pass the filter."""
         cdef const uint8_t* at = &block[0]
         cdef const uint8_t* end = block_end(block)
         cdef Lookups lookups
@@ -152,36 +153,43 @@ cdef class RuleTable:
                 fetch_entries(&lookups, &self.sources)
                 for index in range(lookups.count):
                     batch[index].source_hash = lookups.items[index].hashed
-                    self.add_rule(&batch[index], tested_against)
+                    self.add_rule(&batch[index])
 
-    cdef int add_rule(self, Rule* rule, uint64_t tested_against) except -1 nogil:
+    cdef int add_rule(self, Rule* rule) except -1 nogil:
         rule.source_total = <Source*>find(&self.sources, rule.source_hash, rule.source, field_size(rule.source))
         if rule.source_total == NULL:
             with gil:
                 raise RuntimeError("a rule arrived without the counts of its source side")
-        if not tested_against or significant(
-            &self.factorials, rule.pairs, rule.source_total.pairs, rule.target_pairs, tested_against
-        ):
+        if self.table_filter.passes(rule.pairs, rule.source_total.pairs, rule.target_pairs):
             rule.spelled, rule.text_start = &self.targets, self.targets.size
             self.target_formatter.side(&self.targets, target_of(rule), True)
             rule.text_size = self.targets.size - rule.text_start
             self.rules.push_back(rule[0])
         return 0
 
-    def select(self, size_t top):
-        """Order the rules, and keep the `top` most probable of each source side. Returns the number of source sides."""
-        cdef size_t index, kept = 0
+    def select(self):
+        """Order the rules, and keep the most probable of each source side. Returns the number of source sides."""
+        cdef size_t index
         with nogil:
             sort(self.rules.begin(), self.rules.end(), precedes)
-            for index in range(self.rules.size()):
-                if kept == 0 or self.rules[index].source_total != self.rules[kept - 1].source_total:
-                    self.starts.push_back(kept)
-                if kept - self.starts.back() < top:
-                    self.rules[kept] = self.rules[index]
-                    kept += 1
-            self.rules.resize(kept)
-            self.starts.push_back(kept)
+            self.find_starts()
+        offsets = np.array(<int64_t[:self.starts.size()]>self.starts.data())
+        cdef const int64_t[::1] kept = self.table_filter.most_probable(offsets)
+        if <size_t>kept.shape[0] < self.rules.size():
+            for index in range(kept.shape[0]):
+                self.rules[index] = self.rules[kept[index]]
+            self.rules.resize(kept.shape[0])
+            self.find_starts()
         return self.starts.size() - 1
+
+    cdef int find_starts(self) except -1 nogil:
+        cdef size_t index
+        self.starts.clear()
+        for index in range(self.rules.size()):
+            if index == 0 or self.rules[index].source_total != self.rules[index - 1].source_total:
+                self.starts.push_back(index)
+        self.starts.push_back(self.rules.size())
+        return 0
 
     cdef inline const Rule* rule_in_turn(self, size_t index) noexcept nogil:
         """Sorted rules point all over memory, so this fetches what a later one points to."""

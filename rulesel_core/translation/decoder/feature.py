@@ -12,7 +12,7 @@ from rulesel_core.translation.decoder.rules import Rules
 from rulesel_core.translation.decoder.stateful import StatefulFeature
 
 
-class SparseValues(NamedTuple):
+class SparseFeatures(NamedTuple):
     """Application `i` has `values[j]` of `names[ids[j]]` for `j` from `offsets[i]` to `offsets[i + 1]`."""
 
     names: Sequence[str]
@@ -26,7 +26,7 @@ class Values:
     """What a feature makes of one forest. Glue rules and unknown words have no dense or sparse values."""
 
     dense: Mapping[str, np.ndarray] | None = None  # by a name in `Feature.weights`, a value for each application
-    sparse: SparseValues | None = None
+    sparse: SparseFeatures | None = None
     forbidden: np.ndarray | None = None  # for each application
     stateful: StatefulFeature | None = None
     stateful_bytes: int = 0  # the memory that `stateful` holds on to

@@ -16,7 +16,7 @@ from rulesel_core.dataset.label_columns import SOURCE_LABELS, TARGET_PREFERENCES
 from rulesel_core.dataset.label_vectors import flatten, require_vectors
 from rulesel_core.rules.relaxed_trees import RelaxedTrees, relax
 from rulesel_core.scoring.sentences import find_files, from_files
-from rulesel_core.translation.decoder.feature import Feature, SparseValues, Values, is_true
+from rulesel_core.translation.decoder.feature import Feature, SparseFeatures, Values, is_true
 from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.features.soft_syntax_kernel import Preferences, Vectors, match_source_labels
 
@@ -122,7 +122,7 @@ class SourceConstraints(Feature):
         judged = np.repeat(has_tree[forest.places[:, 1]], np.diff(forest.first_application))
         return Values(
             dense=dict(zip(self.weights, dense, strict=False)),
-            sparse=SparseValues(sparse_names, offsets, ids, np.ones(len(ids), np.float32)) if self._sparse else None,
+            sparse=SparseFeatures(sparse_names, offsets, ids, np.ones(len(ids), np.float32)) if self._sparse else None,
             forbidden=judged & (dense[0] == 0) if self._hard else None,
         )
 

@@ -17,7 +17,7 @@ from rulesel_core.rules.sides import format_side
 from rulesel_core.scoring.sentences import Sentence, from_strings
 from rulesel_core.translation import decoding
 from rulesel_core.translation.decoder import pieces
-from rulesel_core.translation.decoder.feature import Feature, SparseValues, Values
+from rulesel_core.translation.decoder.feature import Feature, SparseFeatures, Values
 from rulesel_core.translation.decoding import Decoder
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.language_model import estimate
@@ -112,7 +112,7 @@ class Positional(Feature):
     def values(self, forest):
         _, _, start, end = forest.places[forest.application_place, :4].T
         likely = forest.rules.table[SCORES[0]].to_numpy()[forest.application_rule] > 0.5
-        sparse = SparseValues([f"start:{at}" for at in range(9)], np.arange(len(start) + 1), start, end)
+        sparse = SparseFeatures([f"start:{at}" for at in range(9)], np.arange(len(start) + 1), start, end)
         return Values({"width": (end - start) ** 2}, sparse, forbidden=likely & (start == 1))
 
 

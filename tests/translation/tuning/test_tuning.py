@@ -9,7 +9,7 @@ import pytest
 
 from pipelines.cli import main
 from rulesel_core.base.errors import UsageError
-from rulesel_core.translation.decoder.feature import Feature, SparseValues, Values
+from rulesel_core.translation.decoder.feature import Feature, SparseFeatures, Values
 from rulesel_core.translation.decoding import Decoder, Prepared
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.system import Search, new_system, read_system
@@ -32,7 +32,7 @@ class TargetSides(Feature):
         sides, count = forest.rules.table["target"].dictionary_encode(), len(forest.application_rule)
         names = [f"side:{side}" for side in sides.dictionary.to_pylist()]
         ids = sides.indices.to_numpy()[forest.application_rule]
-        return Values(sparse=SparseValues(names, np.arange(count + 1), ids, np.ones(count)))
+        return Values(sparse=SparseFeatures(names, np.arange(count + 1), ids, np.ones(count)))
 
 
 @pytest.fixture(scope="module")
