@@ -10,7 +10,7 @@ import pytest
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import corpus_of_files
 from rulesel_core.corpus.reader import PairReader, find_corpus
-from tests.corpus.test_reader import CONLLU, change, read, write
+from tests.helpers.corpus_files import CONLLU, change, edit, read, set_lines, write
 from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 PAIRS = random_corpus(3, 400, longest=15, annotations=("factors", "trees"))
@@ -19,15 +19,6 @@ PAIRS = random_corpus(3, 400, longest=15, annotations=("factors", "trees"))
 @pytest.fixture
 def prefix(tmp_path):
     return write_corpus(tmp_path / "c", PAIRS)
-
-
-def edit(prefix, ending, function):
-    lines = Path(f"{prefix}.{ending}").read_text().splitlines()
-    write(prefix, **{ending: function(lines)})
-
-
-def set_lines(prefix, ending, new):
-    edit(prefix, ending, lambda lines: [new.get(number, line) for number, line in enumerate(lines)])
 
 
 def read_all(prefix, **options):

@@ -17,7 +17,7 @@ from rulesel_core.corpus.dependencies import Word, project_tree
 from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.reader import find_corpus
 from rulesel_core.prepare.raw import find_raw_text
-from tests.corpus.test_reader import CONLLU, ENDINGS, as_xml, rows_of
+from tests.helpers.corpus_files import CONLLU, ENDINGS, as_xml, rows_of
 from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 ROUNDS = int(os.environ.get("RULESEL_FUZZ_ROUNDS", "100"))

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import os
-import re
 import threading
 from pathlib import Path
 
@@ -13,42 +12,11 @@ import pyarrow as pa
 import pytest
 
 from rulesel_core.corpus.files import corpus_of_files
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.reader import PairReader, find_corpus
+from tests.helpers.corpus_files import CONLLU, ENDINGS, as_xml, change, expected, read, rows_of, write
 from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 PAIRS = random_corpus(1, 60, annotations=("factors", "trees"))
-ENDINGS = ("fr", "en", "align", "fr.factors", "fr.trees")
-
-
-def rows_of(corpus, **options):
-    batches = list(PairReader(corpus, **options))
-    for batch in batches:
-        batch.validate(full=True)
-        assert batch.schema == PAIR_SCHEMA
-    rows = pa.Table.from_batches(batches).to_pylist()
-    for row in rows:
-        for name in ("links", "source_tree", "target_tree"):
-            row[name] = row[name] and [tuple(entry.values()) for entry in row[name]]
-    return rows
-
-
-def read(prefix, **options):
-    return rows_of(find_corpus(str(prefix), "fr-en", **options))
-
-
-def expected(pairs, **changes):
-    return [{**vars(pair), "target_tree": None, **changes} for pair in pairs]
-
-
-def change(path, function):
-    Path(path).write_bytes(function(Path(path).read_bytes()))
-
-
-def write(prefix, **files):
-    for ending, lines in files.items():
-        Path(f"{prefix}.{ending.replace('_', '.')}").write_bytes("".join(line + "\n" for line in lines).encode())
-    return str(prefix)
 
 
 @pytest.fixture
@@ -171,10 +139,6 @@ def test_text_that_only_looks_factored(tmp_path):
     assert read(prefix, factor_order=("word",))[0]["source"] == ["a|b", "c|d"]
 
 
-def as_xml(tree):
-    return re.sub(r"\((\S+)", r'<tree label="\1">', tree).replace(")", " </tree>") if tree != "(())" else ""
-
-
 TREES_AS = {
     "empty root": lambda tree: f"( {tree} )",
     "ROOT": lambda tree: f"(ROOT {tree})",
@@ -208,17 +172,6 @@ def test_xml_with_spans_as_text_and_trees(tmp_path):
     [row] = rows_of(corpus, target_trees=True)
     assert (row["target"], row["target_tree"]) == (["a", "b"], [(0, 1, "D"), (1, 2, "N"), (0, 2, "D+N")])
     assert rows_of(corpus)[0]["target_tree"] is None
-
-
-CONLLU = """# text = Il parle du 10 000
-1 Il il PRON _ _ 2 nsubj _ _
-2 parle parler VERB _ _ 0 root _ _
-3-4 du _ _ _ _ _ _ _ _
-3 de de ADP _ _ 5 case _ _
-4 le le DET _ _ 5 det _ _
-4.1 gone _ _ _ _ _ _ _ _
-5 10~000 _ NUM _ _ 2 obl:arg _ _
-""".replace(" ", "\t").replace("~", " ")
 
 
 def test_conllu_gives_text_factors_and_trees(tmp_path):

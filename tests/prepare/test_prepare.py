@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
-from tests.corpus.test_reader import CONLLU, read, write
+from tests.helpers.corpus_files import CONLLU, read, write
 
 eflomal = pytest.importorskip("eflomal", reason="needs the prepare extra")
 pytest.importorskip("sacremoses", reason="needs the prepare extra")

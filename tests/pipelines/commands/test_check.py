@@ -7,8 +7,7 @@ import random
 import pytest
 
 from pipelines.cli import main
-from tests.corpus.test_faults import set_lines
-from tests.corpus.test_reader import change, write
+from tests.helpers.corpus_files import change, set_lines, write
 from tests.helpers.plain_corpus import random_corpus, write_corpus
 
 
