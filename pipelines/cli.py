@@ -1,19 +1,13 @@
-"""The `rulesel` program.
+"""The `rulesel` program. It imports only the chosen module of `pipelines.commands`, so that it starts quickly."""
 
-A command is a module of `pipelines.commands` with `add_arguments(parser)` and `run(arguments)`. Only the chosen one is
-imported. If it sets `TAKES_BEAM_OPTIONS`, flags it does not know arrive as `arguments.beam_options`.
-"""
-
-import argparse
-import errno
+import difflib
 import importlib
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
 from rulesel_core import __version__
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import JobStored, UsageError
 
 COMMANDS = {
     "demo": "run the whole job on the bundled sample",
@@ -33,10 +27,18 @@ COMMANDS = {
     "report": "write an HTML page about a dataset, a model or an experiment",
 }
 
+_HELP = """\
+Example: rulesel demo --out demo
+Example: rulesel run --train corpus/train --dev corpus/dev --langs fr-en --out experiment
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See `{self.prog} --help`.")
+Rule selection models for hierarchical translation, trained with every negative example.
+
+usage: rulesel COMMAND [flags]
+
+{commands}
+
+`rulesel COMMAND --help` shows an example and the flags that most runs need, and `--help-all` every flag.
+`rulesel --version` prints the version."""
 
 
 class _WithoutPandas:
@@ -48,25 +50,27 @@ class _WithoutPandas:
 
 
 def _dispatch(words: list[str], own_process: bool) -> None:
-    parser = _Parser(prog="rulesel", description="Rule selection models trained with every negative example.")
-    parser.add_argument("--version", action="version", version=f"rulesel {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    parsers = {
-        name: commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
-        for name, summary in COMMANDS.items()
-    }
-    name = parser.parse_args(words[:1]).command
-    if own_process and name == "generate":
-        sys.meta_path.insert(0, _WithoutPandas())
-    command = importlib.import_module(f"pipelines.commands.{name}")
-    command.add_arguments(parsers[name])
-    if getattr(command, "TAKES_BEAM_OPTIONS", False):
-        arguments, beam_options = parsers[name].parse_known_args(words[1:])
-        arguments.beam_options = beam_options
+    name = words[0] if words else ""
+    if name in COMMANDS:
+        from pipelines.commands.running import run_command
+        from pipelines.runners.beam_import import OWN_PROCESS
+
+        if own_process:
+            OWN_PROCESS.set()
+            if name == "generate":
+                sys.meta_path.insert(0, _WithoutPandas())
+        command = importlib.import_module(f"pipelines.commands.{name}").COMMAND
+        run_command(name, COMMANDS[name], command, words[1:], own_process)
+    elif len(name) > 2 and "--version".startswith(name):
+        print(f"rulesel {__version__}")
+    elif name == "-h" or (len(name) > 2 and "--help-all".startswith(name)):
+        print(_HELP.format(commands="\n".join(f"  {name:<12}{summary}" for name, summary in COMMANDS.items())))
+    elif not name or name.startswith("-") and not difflib.get_close_matches(name, ["--version", "--help"], 1, 0.75):
+        raise UsageError("Name a COMMAND first, as in `rulesel demo`. See `rulesel --help`.")
     else:
-        arguments = parsers[name].parse_args(words[1:])
-    command.run(arguments)
-    sys.stdout.flush()
+        close = difflib.get_close_matches(name.lower(), [*COMMANDS, "--version", "--help"], 1)
+        remedy = f"Did you mean {close[0]}?" if close else "See `rulesel --help`."
+        raise UsageError(f"There is no command {name}. {remedy}")
 
 
 def _fail(message: str, status: int) -> int:
@@ -75,8 +79,12 @@ def _fail(message: str, status: int) -> int:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Without `words` this is the program itself, and the process is its own."""
     try:
         _dispatch(list(sys.argv[1:] if words is None else words), own_process=words is None)
+        sys.stdout.flush()
+    except JobStored as outcome:
+        print(outcome, file=sys.stderr)
     except UsageError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:
@@ -85,10 +93,4 @@ def main(words: Sequence[str] | None = None) -> int:
         # The reader has seen enough, as `head` does; keep Python's last flush quiet too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return _fail(f"The disk is full ({error}). Free some space and run the same command to continue.", 2)
-        if error.filename is None:
-            raise
-        return _fail(f"Cannot use {error.filename}: {error.strerror}. Check the path and its permissions.", 2)
     return 0

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pipelines.runners.beam_import import import_beam
+from pipelines.runners.beam_import import OWN_PROCESS, import_beam
 from pipelines.runners.choice import Runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
 from rulesel_core.base.machine import format_size, keep_freed_memory
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import Stages, say, steps
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.templates import Extra
@@ -43,15 +43,23 @@ class Request:
     extras: tuple[Extra, ...] = ()  # in the order of `EXTRAS`
 
 
+def count_steps(request: Request) -> int:
+    """Reading, and each step of `GenerateExamples` that goes through the corpus or the rules."""
+    settings = request.settings
+    optional = 2 * (settings.table_filter == "significance") + settings.grammar.labelled
+    return 7 + optional + 3 * bool(settings.label_vectors) + 5 * ("matches" in request.extras)
+
+
 def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) -> Manifest:
     workspace = Workspace(request.out, request.scratch, may_exist=request.overwrite or request.reuse)
     runner.check_shared(out=request.out, scratch=request.scratch or request.out)
     settings, annotations = request.settings, (*corpora["train"].annotations, *request.extras)
-    with workspace:
-        if runner.is_local:
+    with workspace, steps(count_steps(request)):
+        if runner.is_local and OWN_PROCESS.is_set():
             keep_freed_memory()
             threading.Thread(target=import_beam).start()
-        intake = take_in(corpora, storage.join(workspace.scratch, "corpus"), request.holdout, settings)
+        with steps(1):
+            intake = take_in(corpora, storage.join(workspace.scratch, "corpus"), request.holdout, settings)
         if workspace.has_dataset and not request.overwrite:
             manifest = read_manifest(workspace.out)
             if (manifest.inputs, manifest.settings, manifest.annotations) != (intake.digests, settings, annotations):
@@ -91,7 +99,8 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             pipeline | "Shards" >> beam.Create(shards, reshuffle=False) | GenerateExamples(job)
 
         try:
-            runner.run(build)
+            with Stages(job.scratch):
+                runner.run(build)
         except DamagedScratch:
             forget_tasks(job)
             raise

@@ -4,7 +4,6 @@ Each takes a title, the job, the step and the step's further arguments, which ma
 `.results`, and a collection of parcels for each stream named in `sends`.
 """
 
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import AsList, TaggedOutput
 
-from rulesel_core.base.progress import Progress
+from rulesel_core.base.progress import Stages
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Parcel, remove_soon, unpack
 from rulesel_core.generation.tasks import Step, is_done, run_task
@@ -20,30 +19,8 @@ from rulesel_core.generation.tasks import Step, is_done, run_task
 COUNTER_NAMESPACE = "rulesel"
 
 
-class _StageInHand:
-    """The progress of this process. Locally all workers are its threads, and stages follow one another."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._name: tuple[str, str] | None = None
-        self._progress: Progress | None = None
-
-    def enter(self, job: Job, title: str, total: int | None, unit: str) -> Progress | None:
-        with self._lock:
-            if self._name != (job.scratch, title):
-                if self._progress is not None:
-                    self._progress.close(finished=self._name is not None and self._name[0] == job.scratch)
-                self._name, self._progress = (job.scratch, title), Progress(title, total, unit) if unit else None
-            return self._progress
-
-
-_STAGE = _StageInHand()
-
-
-def _run(
-    title: str, job: Job, step: Step, name: str, inputs: Sequence[Any], total: int | None, unit: str
-) -> Iterator[Any]:
-    progress = _STAGE.enter(job, title, total, unit) if job.local else None
+def _run(title: str, job: Job, step: Step, name: str, inputs: Sequence[Any], total: int | None) -> Iterator[Any]:
+    progress = Stages.enter(job.scratch, title, total)
     for stream, output in run_task(job, step, name, *inputs):
         for counter, amount in getattr(output, "counters", {}).items():
             Metrics.counter(COUNTER_NAMESPACE, counter).inc(amount)
@@ -54,7 +31,7 @@ def _run(
 
 def _on_shard(shard: Any, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:
     """`shard` is one of the corpus or of the rule table: anything with a `name` and an `among`."""
-    yield from _run(title, job, step, shard.name, (shard, *arguments), shard.among, "shards")
+    yield from _run(title, job, step, shard.name, (shard, *arguments), shard.among)
 
 
 def _on_buckets(
@@ -66,12 +43,12 @@ def _on_buckets(
             if not is_done(job, step, coming.name):
                 coming.read_ahead()
         Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
-        yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among, "buckets")
+        yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among)
     remove_soon(spent_files)
 
 
 def _on_all(_: None, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:
-    yield from _run(title, job, step, "all", arguments, None, "")
+    yield from _run(title, job, step, "all", arguments, None)
 
 
 class _Step(beam.PTransform):

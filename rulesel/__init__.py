@@ -1,12 +1,66 @@
-"""Read rule selection datasets, and score new sentences with a trained model. See `docs/python.md`.
+"""Rule selection for hierarchical translation: from a corpus to a dataset, a model and translations.
 
-These names are the whole public interface. `rulesel_core` and `pipelines` may change between versions.
+The functions do what the commands of the same names do, and their keywords are the flags' names. See `docs/python.md`.
+These names and `rulesel.beam` are the whole public interface.
 """
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from rulesel_core import __version__
 from rulesel_core.base.errors import UsageError
-from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
-from rulesel_core.scoring.scorer import Scorer
-from rulesel_core.scoring.sentences import Sentence
 
-__all__ = ["Dataset", "Scorer", "Sentence", "SparseBatch", "UsageError", "__version__", "worker_part"]
+if TYPE_CHECKING:
+    from pipelines.workflows.calling import Result
+    from pipelines.workflows.evaluate import evaluate
+    from pipelines.workflows.experiment import experiment
+    from pipelines.workflows.export import export
+    from pipelines.workflows.generate import generate
+    from pipelines.workflows.prepare import prepare
+    from pipelines.workflows.run import run
+    from pipelines.workflows.train import train
+    from pipelines.workflows.translate import translate
+    from pipelines.workflows.tune import tune
+    from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
+    from rulesel_core.scoring.scorer import Scorer
+    from rulesel_core.scoring.sentences import Sentence
+
+__all__ = [
+    "Dataset",
+    "Result",
+    "Scorer",
+    "Sentence",
+    "SparseBatch",
+    "UsageError",
+    "__version__",
+    "evaluate",
+    "experiment",
+    "export",
+    "generate",
+    "prepare",
+    "run",
+    "train",
+    "translate",
+    "tune",
+    "worker_part",
+]
+
+_HOMES = {
+    "Result": "pipelines.workflows.calling",
+    "Scorer": "rulesel_core.scoring.scorer",
+    "Sentence": "rulesel_core.scoring.sentences",
+    **dict.fromkeys(("Dataset", "SparseBatch", "worker_part"), "rulesel_core.batches.api"),
+}
+
+if not TYPE_CHECKING:  # a type checker should still notice a mistyped name
+
+    def __getattr__(name: str) -> Any:
+        """Each name is imported at its first use, so that nobody waits for libraries that they do not need."""
+        if name == "beam":
+            return importlib.import_module("rulesel.beam")
+        if name not in __all__:
+            raise AttributeError(f"module 'rulesel' has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES.get(name, f"pipelines.workflows.{name}")), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,1 +1,1 @@
-"""One module for each command of `rulesel`; see `pipelines.cli`."""
+"""The command line: flags in, one call of a workflow, print. Each command's module has a `COMMAND`."""

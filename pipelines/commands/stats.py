@@ -1,31 +1,11 @@
 """`rulesel stats`: a dataset's counts, laid out like Table 1 of the paper."""
 
-import argparse
-import json
 from typing import Any
 
+from pipelines.commands.command import Command
+from pipelines.workflows.stats import stats
 from rulesel_core.base.machine import format_size
-from rulesel_core.dataset.diversity import rule_diversity
-from rulesel_core.dataset.manifest import REJECTED, Manifest, read_manifest, shard_urls
-from rulesel_core.rules.grammar import GhkmGrammar
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("dataset", metavar="DATASET")
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument(
-        "--diversity",
-        action=argparse.BooleanOptionalAction,
-        help="read the training examples to show how many rules compete (default: for --grammar ghkm)",
-    )
-
-
-def run(arguments: argparse.Namespace) -> None:
-    manifest = read_manifest(arguments.dataset)
-    for part in manifest.shards:
-        shard_urls(arguments.dataset, manifest, part)
-    wanted = isinstance(manifest.settings.grammar, GhkmGrammar) if arguments.diversity is None else arguments.diversity
-    print_stats(manifest, arguments.json, rule_diversity(arguments.dataset, manifest) if wanted else None)
+from rulesel_core.dataset.manifest import REJECTED, read_manifest
 
 
 def _print_rows(rows: list[list[str]]) -> None:
@@ -50,10 +30,8 @@ def _print_diversity(diversity: dict[str, dict[str, Any]]) -> None:
     )
 
 
-def print_stats(manifest: Manifest, as_json: bool = False, diversity: dict[str, dict[str, Any]] | None = None) -> None:
-    if as_json:
-        print(json.dumps(manifest.stats() | ({"diversity": diversity} if diversity else {}), indent=1))
-        return
+def print_stats(dataset: str, diversity: dict[str, dict[str, Any]] | None = None) -> None:
+    manifest = read_manifest(dataset)
     size = sum(shard.bytes for shards in manifest.shards.values() for shard in shards)
     sides = "labelled source sides" if manifest.settings.grammar.labelled else "source sides"
     print(f"{manifest.rules:,} rules with {manifest.source_sides:,} {sides}; {format_size(size)} in all\n")
@@ -81,3 +59,6 @@ def print_stats(manifest: Manifest, as_json: bool = False, diversity: dict[str, 
         print(f"Training pairs kept with {note}: {count:,}")
     if not manifest.rules:
         print("\nNo rule passed the table filter. Use a larger corpus, or --table-filter none.")
+
+
+COMMAND = Command(stats, lambda result, _: print_stats(result.url, result.get("diversity")), examples=["dataset"])

@@ -1,4 +1,4 @@
-"""Importing Beam quickly and quietly, for the command line. A user's own pipeline imports Beam as usual."""
+"""Importing and running Beam quietly and, in a process that is ours alone, quickly."""
 
 import contextlib
 import gc
@@ -20,34 +20,39 @@ _CONNECTORS = (
 )
 _LOCK = threading.Lock()
 
+OWN_PROCESS = threading.Event()
+"""Set by the `rulesel` program. Only then may a workflow change what lasts as long as the process."""
+
 
 @contextlib.contextmanager
-def silence(level: int) -> Iterator[None]:
-    """Drop log records up to `level`. Beam writes some to the root logger, so no logger's own level would do."""
-    before = logging.root.manager.disable
-    logging.disable(max(level, before))
+def without_default_logging() -> Iterator[None]:
+    """Beam's records go only where the program has asked for them. Finding no handler, Beam would install its own."""
+    handler = logging.NullHandler()
+    logging.root.addHandler(handler)
     try:
         yield
     finally:
-        logging.disable(before)
+        logging.root.removeHandler(handler)
 
 
 def import_beam(connectors: bool = False) -> None:
     """Call before the first `import apache_beam`. Only a submission to a cluster needs the `connectors`."""
     with _LOCK:
-        if "apache_beam" in sys.modules:
-            return
-        hidden = [] if connectors else [name for name in _CONNECTORS if name not in sys.modules]
-        sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            with silence(logging.WARNING):
+        if "apache_beam" not in sys.modules:
+            with without_default_logging(), _hurried(connectors) if OWN_PROCESS.is_set() else contextlib.nullcontext():
                 importlib.import_module("apache_beam.runners.portability.fn_api_runner")
-        finally:
-            for name in hidden:
-                del sys.modules[name]
-            # Modules live to the end, so the collector need not walk them, now or when the program exits.
-            gc.freeze()
-            if collecting:
-                gc.enable()
+
+
+@contextlib.contextmanager
+def _hurried(connectors: bool) -> Iterator[None]:
+    hidden = [] if connectors else [name for name in _CONNECTORS if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+        # Modules live to the end, so the collector need not walk them, now or when the program exits.
+        gc.freeze()
+        gc.enable()

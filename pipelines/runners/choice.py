@@ -1,14 +1,13 @@
 """The choice of engine. Nothing here imports Beam until flags must be checked or a pipeline is run."""
 
-import argparse
 import difflib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from pipelines.runners.beam_import import import_beam
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import UnknownFlag, UsageError
 
 if TYPE_CHECKING:
     from apache_beam import Pipeline
@@ -44,9 +43,7 @@ def choose_runner(beam_options: list[str], workers: int) -> Runner:
     """The engine that the flags name, after checking all that can be checked before any work."""
     if not beam_options:
         return Runner((), workers)
-    chooser = _Parser(add_help=False, allow_abbrev=False)
-    chooser.add_argument("--runner", default="DirectRunner")
-    name = chooser.parse_known_args(beam_options)[0].runner
+    name = ["DirectRunner", *re.findall(r"(?m)^--runner[=\n]([^-].*)$", "\n".join(beam_options))][-1]
     local = name.rsplit(".", 1)[-1].lower().removesuffix("runner") in _LOCAL_NAMES
     import_beam(connectors=not local)
     given, unknown = _parse_flags(beam_options, local)
@@ -64,20 +61,18 @@ def choose_runner(beam_options: list[str], workers: int) -> Runner:
     return Runner(tuple(beam_options), given.direct_num_workers or workers)
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See Beam's documentation of pipeline options.")
-
-
-def _parse_flags(flags: list[str], local: bool = True) -> tuple[argparse.Namespace, list[str]]:
+def _parse_flags(flags: list[str], local: bool = True) -> tuple[Any, list[str]]:
     """Beam itself only logs a flag that it does not know, and so would run on with a mistyped one of ours."""
     from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
 
-    parser = type("Parser", (_Parser, _BeamArgumentParser), {})(add_help=False, allow_abbrev=False)
+    class Refusing(_BeamArgumentParser):
+        def error(self, message: str) -> NoReturn:
+            raise UsageError(f"{message}. See Beam's documentation of pipeline options.")
+
+    parser = Refusing(add_help=False, allow_abbrev=False)
     for group in {str(group): group for group in PipelineOptions.__subclasses__()}.values():
         group._add_argparse_args(parser)
     parser.set_defaults(direct_num_workers=None)
-    given: argparse.Namespace
     given, unknown = parser.parse_known_args(flags)
     engine_flags = []
     for place, word in enumerate(unknown):
@@ -87,8 +82,8 @@ def _parse_flags(flags: list[str], local: bool = True) -> tuple[argparse.Namespa
         if not local and re.fullmatch("--[a-z0-9]+(_[a-z0-9]+)+", flag) and (given.job_endpoint or not close):
             engine_flags.append(flag)
         elif word.startswith("-") or not place or unknown[place - 1] not in engine_flags:
-            remedy = f"Did you mean {close[0]}?" if close else "See --help."
-            raise UsageError(f"{flag} is not an option of this command or of Beam. {remedy}")
+            remedy = f"Did you mean {close[0]}?" if close else "See --help-all."
+            raise UnknownFlag(f"{flag} is not an option of this command or of Beam. {remedy}", flag, bool(close))
     if given.streaming:
         raise UsageError("--streaming does not apply: rulesel's jobs are batch jobs. Leave it out.")
     return given, engine_flags

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import logging
 import re
 import sys
 import tempfile
@@ -29,11 +28,11 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.runners.runner import PipelineResult, PipelineState, create_runner
 from tqdm import tqdm
 
-from pipelines.runners.beam_import import silence
+from pipelines.runners.beam_import import without_default_logging
 from pipelines.runners.choice import Runner
 from pipelines.runners.staging import package_for_workers
 from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import JobStored, UsageError
 from rulesel_core.base.progress import say
 
 SECONDS_TO_CONNECT = 10
@@ -55,7 +54,7 @@ class Cluster(Runner):
 
     def given(self) -> dict[str, Any]:
         """The options' values by name."""
-        with silence(logging.WARNING):
+        with without_default_logging():
             return dict(self.options().get_all_options(retain_unknown_options=True))
 
     def check_shared(self, **urls: str) -> None:
@@ -72,7 +71,7 @@ class Cluster(Runner):
                 )
 
     def run(self, build: Callable[[beam.Pipeline], None]) -> PipelineResult:
-        with silence(logging.ERROR), tempfile.TemporaryDirectory(prefix="rulesel-") as folder:
+        with without_default_logging(), tempfile.TemporaryDirectory(prefix="rulesel-") as folder:
             options = self.options()
             named = options.view_as(GoogleCloudOptions)  # every engine takes the name from here
             named.job_name = named.job_name or f"rulesel-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
@@ -88,8 +87,7 @@ class Cluster(Runner):
             finally:
                 tempfile.tempdir = usual
             if outcome := self.without_a_job(result):
-                say(outcome)
-                raise SystemExit(0)
+                raise JobStored(outcome)
             self._wait(result, named.job_name)
         return result
 
@@ -178,7 +176,7 @@ def choose_cluster(name: str, flags: list[str], unknown: list[str], workers: int
         cluster = Cluster(tuple(flags), slots, name)
         if given["flink_master"] not in _FLINK_STARTED_HERE:
             cluster = Flink(tuple(flags), slots, master=given["flink_master"])
-    with silence(logging.WARNING):
+    with without_default_logging():
         if errors := PipelineOptionsValidator(cluster.options(), engine).validate():
             raise UsageError(" ".join(errors))
     offered = _job_server_flags(given["job_endpoint"]) if given["job_endpoint"] not in (None, "embed") else None

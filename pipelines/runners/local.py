@@ -5,7 +5,6 @@
 
 import ctypes
 import functools
-import logging
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_hand
 from apache_beam.runners.runner import PipelineResult
 from apache_beam.runners.worker import statesampler
 
-from pipelines.runners.beam_import import silence
+from pipelines.runners.beam_import import without_default_logging
 from rulesel_core.base.errors import UsageError
 
 SECONDS_TO_STOP = 10.0
@@ -111,7 +110,7 @@ def _as_raised(error: BaseException) -> BaseException:
 
 def run_in_threads(build: Callable[[beam.Pipeline], None], flags: list[str], workers: int) -> PipelineResult:
     crew = _Crew()
-    with silence(logging.ERROR):
+    with without_default_logging():
         options = _Options(flags, direct_num_workers=workers, direct_running_mode="in_memory")
         pipeline = beam.Pipeline(fn_runner.FnApiRunner(provision_info=_Provision(crew)), options)
         build(pipeline)

@@ -8,6 +8,14 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 
 _Parsed = TypeVar("_Parsed")
+_DESCRIPTIONS = {"dataset": "manifest.json", "model": "model.json"}
+
+
+def part_of_run(folder: str, kind: str) -> str:
+    """The "dataset" or the "model" within `folder` if that is a run's, and otherwise `folder` itself."""
+    part = storage.join(folder, kind)
+    is_part = storage.exists(storage.join(folder, _DESCRIPTIONS[kind]))
+    return part if not is_part and storage.exists(part) else folder
 
 
 def read_description(

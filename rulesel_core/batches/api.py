@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from rulesel_core.base import storage
+from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
 from rulesel_core.batches.flat import columns_of, flat_batches
 from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
@@ -57,12 +58,16 @@ class Dataset:
     """
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
-        self._manifest = read_manifest(os.fspath(url))
+        url = part_of_run(os.fspath(url), "dataset")
+        self._manifest = read_manifest(url)
         self.url = storage.absolute(url)
         self._row_groups: dict[str, list[RowGroup]] = {}
 
     def __repr__(self) -> str:
         return f"Dataset({self.url!r})"
+
+    def __fspath__(self) -> str:
+        return self.url
 
     @property
     def splits(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import warn
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.audit import AnnotationAudit, LinkAudit, out_of_range
 from rulesel_core.corpus.columns import Status
@@ -114,7 +114,7 @@ class PairReader:
         self._check(link_audit, *audits.values())
         for warning in link_audit.warnings() + decomposed:
             self.warnings.append(warning)
-            say(f"Warning: {warning}")
+            warn(warning)
 
     def _check(self, *audits: LinkAudit | AnnotationAudit) -> None:
         if not self.corpus.options.lenient:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base import storage
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import warn
 from rulesel_core.dataset.candidate_sets import links_of, symbols_of
 from rulesel_core.export.sides import cdec_label, left_labels, moses_label, written_sides
 from rulesel_core.export.text import concatenate, numbers, text_of
@@ -76,7 +76,7 @@ def moses_ini(table: str, glue: str, max_span: int, per_sentence: bool = False) 
 
 def warn_of_spaces(url: str) -> None:
     if " " in storage.absolute(url):
-        say(f"Warning: Moses cannot read a path with a space from its moses.ini. Move {url} and edit the paths there.")
+        warn(f"Moses cannot read a path with a space from its moses.ini. Move {url} and edit the paths there.")
 
 
 def _score_names(rules: pa.RecordBatch) -> list[str]:

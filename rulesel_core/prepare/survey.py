@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.progress import Progress, say
+from rulesel_core.base.progress import Progress, warn
 from rulesel_core.prepare.raw import RawText
 
 _WINDOW = 50
@@ -62,7 +62,7 @@ def _check(text: RawText, lines: np.ndarray, source: np.ndarray, target: np.ndar
             "Restore the lost or split line. --lenient goes on regardless."
         )
     if len(lines) >= 200 and _correlation(np.log(source + 10), np.log(target + 10)) < 0.25:
-        say(f"Warning: the lengths of the two sides of {text.name} are unrelated. Are they translations, line by line?")
+        warn(f"the lengths of the two sides of {text.name} are unrelated. Are they translations, line by line?")
 
 
 def survey(texts: Sequence[RawText], split: str, lenient: bool) -> Survey:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from rulesel_core.base import storage
+from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import usable_cores
 from rulesel_core.batches.flat import Expander
@@ -90,6 +91,7 @@ class Scoring:
     """A model and its rule table. `Scorer` is its public face."""
 
     def __init__(self, model: str, dataset: str | None = None, max_span: int | None = None) -> None:
+        model, dataset = part_of_run(model, "model"), dataset and part_of_run(dataset, "dataset")
         loaded = load_model(model)
         dataset, self.manifest = dataset_of(loaded, model, dataset)
         self.model = ranker(loaded, self.manifest, dataset)
@@ -166,7 +168,7 @@ class Scorer:
         scoring = self._scoring
         if scoring.model.system.sees_reference:
             warnings.warn(WITHOUT_TRANSLATIONS, stacklevel=2)
-        for some in from_strings([sentences] if isinstance(sentences, str | Sentence) else sentences):
+        for some in from_strings(sentences):
             for annotation, count in some.lacking(scoring.annotations).items():
                 warnings.warn(describe_lack(annotation, count), stacklevel=2)
             for scored in scoring.scored(some):

@@ -1,6 +1,7 @@
 """New source sentences, from files or from strings, read by the same kernels as a training corpus."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from rulesel_core.corpus.streams import keep_pipes
 SENTENCES_AT_ONCE = 2000
 """The rule table is read through once for this many sentences."""
 
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _FACTOR_ORDER = ("word", "pos", "lemma")
 _ROLES: tuple[formats.Role, ...] = ("factors", "trees")
 
@@ -66,23 +68,29 @@ def from_blocks(blocks: dict[str, bytes], first: int, factor_order: tuple[str, .
     return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses, long_words)
 
 
-def from_strings(sentences: Iterable[str | Sentence]) -> Iterator[Input]:
-    """A sentence past the limit, or with factors or a tree that are not its own, is an error."""
-    stream = (Sentence(sentence) if isinstance(sentence, str) else sentence for sentence in sentences)
-    first = 0
-    while some := list(itertools.islice(stream, SENTENCES_AT_ONCE)):
-        if not all(isinstance(sentence, Sentence) for sentence in some):
+def as_sentences(given: str | Sentence | Iterable[str | Sentence]) -> Iterator[Sentence]:
+    """One sentence or many, each checked to be one line of text."""
+    for one in given if isinstance(given, Iterable) and not isinstance(given, str | Sentence) else [given]:
+        text, factors, tree = one if isinstance(one, Sentence) else (one, None, None)
+        if not (isinstance(text, str) and isinstance(factors, str | None) and isinstance(tree, str | None)):
             raise UsageError("A sentence is neither a string nor a `Sentence`. Join its tokens with spaces.")
-        lines = {
-            "text": [sentence.text.rstrip("\r\n") for sentence in some],
-            "factors": [(sentence.factors or "").rstrip("\r\n") for sentence in some],
-            "trees": [(sentence.tree or "").replace("\r", " ").replace("\n", " ") for sentence in some],
-        }
-        blocks = {name: "".join(line + "\n" for line in texts).encode() for name, texts in lines.items()}
-        if any(block.count(b"\n") != len(some) for block in blocks.values()):
+        text, factors = text.rstrip("\r\n"), factors and factors.rstrip("\r\n")
+        if "\n" in text + (factors or ""):
             raise UsageError("A sentence holds a line break. Give each sentence as a string of its own.")
-        parsed = from_blocks(blocks, first)
-        if parsed.too_long.any():
+        if _SURROGATE.search(text + (factors or "") + (tree or "")):
+            raise UsageError(
+                f"The sentence {text!r:.80} holds bytes that are no text. Decode it with its own encoding."
+            )
+        yield Sentence(text, factors, tree and tree.replace("\r", " ").replace("\n", " "))
+
+
+def from_strings(sentences: str | Sentence | Iterable[str | Sentence], any_length: bool = False) -> Iterator[Input]:
+    """A sentence with factors or a tree that are not its own is an error, as by default is one past the limit."""
+    stream, first = as_sentences(sentences), 0
+    while some := list(itertools.islice(stream, SENTENCES_AT_ONCE)):
+        lines = zip(("text", *_ROLES), zip(*some, strict=True), strict=True)
+        parsed = from_blocks({name: "".join(f"{t or ''}\n" for t in texts).encode() for name, texts in lines}, first)
+        if parsed.too_long.any() and not any_length:
             number = first + parsed.too_long.argmax()
             raise UsageError(f"Sentence {number} has more than {TOKEN_LIMIT} tokens. Split it.")
         for name, statuses in parsed.statuses.items():

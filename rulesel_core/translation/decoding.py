@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import physical_memory, usable_cores
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import warn
 from rulesel_core.base.ragged import offsets_of
 from rulesel_core.scoring.sentences import Input
 from rulesel_core.translation.decoder import standard
@@ -77,7 +77,7 @@ class Decoder:
         self.system, self.workers = system, workers or usable_cores()
         self.table, self._features = system.parts()
         if getattr(self.table.manifest.settings.grammar, "allow_unary", False):
-            say("Warning: the decoder never applies a rule whose source side is one hole, and this table has some.")
+            warn("the decoder never applies a rule whose source side is one hole, and this table has some.")
         self.default_weights = default_weights(self._features)
         self.dense_names = tuple(self.default_weights)
         check_weights(system.weights, self.dense_names)

@@ -39,16 +39,12 @@ def dataset(folder):
 
 
 def test_the_public_names():
-    assert rulesel.__all__ == [
-        "Dataset",
-        "Scorer",
-        "Sentence",
-        "SparseBatch",
-        "UsageError",
-        "__version__",
-        "worker_part",
-    ]
-    heavy = "import rulesel, sys; print({'apache_beam', 'vowpalwabbit', 'scipy', 'torch'} & set(sys.modules))"
+    workflows = ["evaluate", "experiment", "export", "generate", "prepare", "run", "train", "translate", "tune"]
+    classes = ["Dataset", "Result", "Scorer", "Sentence", "SparseBatch", "UsageError"]
+    assert rulesel.__all__ == [*classes, "__version__", *workflows, "worker_part"]
+    heavy = (
+        "import sys; from rulesel import *; print({'apache_beam', 'vowpalwabbit', 'scipy', 'torch'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", heavy], text=True) == "set()\n"
 
 

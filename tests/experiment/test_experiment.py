@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from pipelines.cli import main
-from pipelines.commands.evaluate import evaluate
+from rulesel import evaluate
 from rulesel_core.experiment import plan
 from rulesel_core.experiment.findings import judge_hypotheses
 from rulesel_core.experiment.results import Change, Changes, Results, SystemComparison, read_results
@@ -68,7 +68,7 @@ def test_each_system_is_on_its_grammar(experiment):
 
 def test_accuracies_are_those_of_evaluate(experiment, datasets):
     results = experiment.results
-    figures = evaluate(str(experiment.folder / "hiero/LexGlob/model"), datasets[0], "test")
+    figures = evaluate(str(experiment.folder / "hiero/LexGlob/model"), datasets[0], split="test")
     assert results.row("hiero", "LexGlob").accuracy == figures["accuracy"]
     assert results.row("hiero", "baseline").accuracy == pytest.approx(figures["most_frequent_accuracy"])
     assert results.comparison("hiero", "LexGlob", "baseline").accuracy == figures["bootstrap"]

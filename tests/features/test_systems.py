@@ -15,7 +15,7 @@ import pytest
 
 import rulesel
 from pipelines.cli import main
-from pipelines.commands.evaluate import evaluate
+from rulesel import evaluate
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.reader import RowGroup, read_row_group, row_groups
@@ -136,8 +136,8 @@ def test_features_of_he_are_those_of_table_2_and_each_group_can_be_chosen(tmp_pa
 def test_only_the_systems_that_read_hole_translations_are_marked(dataset, trained):
     assert [name for name, system in SYSTEMS.items() if system.sees_reference] == ["He2008"]
     assert [group for group in TABLE_2 if declared_system(f"He2008:{group}").sees_reference] == ["TLex", "TLen"]
-    assert evaluate(trained("He2008"), dataset, "dev")["sees_reference"]
-    assert not evaluate(trained("LexLoc"), dataset, "dev")["sees_reference"]
+    assert evaluate(trained("He2008"), dataset, split="dev")["sees_reference"]
+    assert not evaluate(trained("LexLoc"), dataset, split="dev")["sees_reference"]
     with pytest.warns(UserWarning, match="source-side features alone"):
         list(rulesel.Scorer(trained("He2008")).score(sentences_of(SPLITS["dev"][:1])))
 
@@ -375,7 +375,7 @@ def test_cui_ranks_by_the_joint_score_and_shows_its_parts(dataset, trained):
     assert joint == pytest.approx((0.75 * cfsm + 0.25 * cbsm) * (0.7 * cftm + 0.3 * cbtm), rel=1e-5)
     place = np.cumsum(rank == 0) - 1
     assert probability == pytest.approx(joint / np.bincount(place, joint)[place], rel=1e-5)
-    assert evaluate(trained("Cui2010"), dataset, "dev")["sub_models"].keys() == {"cftm", "cbtm"}
+    assert evaluate(trained("Cui2010"), dataset, split="dev")["sub_models"].keys() == {"cftm", "cbtm"}
 
 
 def test_a_cui_model_without_its_source_model_is_refused(trained, tmp_path):

@@ -1,6 +1,5 @@
 """The manual is true: its `sh` and `python` blocks run, and the flags in its `console` blocks exist."""
 
-import importlib
 import itertools
 import os
 import re
@@ -80,18 +79,14 @@ def rulesel_commands(code):
 
 
 def check_flags(words, monkeypatch):
-    """Parse a command as the program does, and run nothing. Gives the exit status."""
+    """Parse a command and check its settings as the program does, and run nothing. Gives the exit status."""
 
-    def check_beam_flags(arguments):
-        if getattr(arguments, "beam_options", None):
-            parse_beam_flags(arguments.beam_options)
+    def check_settings(command, values, _):
+        if beam_options := getattr(command.kind(**values), "beam_options", None):
+            parse_beam_flags(list(beam_options))
 
-    if words[0] in cli.COMMANDS:
-        monkeypatch.setattr(importlib.import_module(f"pipelines.commands.{words[0]}"), "run", check_beam_flags)
-    try:
-        return cli.main(words)
-    except SystemExit as stop:  # --help and --version
-        return stop.code
+    monkeypatch.setattr("pipelines.commands.running._call", check_settings)
+    return cli.main(words)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])

@@ -16,7 +16,7 @@ from pipelines.runners import staging
 from pipelines.runners.choice import choose_runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import JobStored, UsageError
 from tests.helpers import CHECKOUT
 from tests.helpers.dataflow_stand_in import Service, run_in_clean_workers, staged_files
 from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
@@ -85,8 +85,7 @@ def test_a_mistake_is_reported_before_any_upload(service, emulator, sample_prefi
 def test_the_template_stores_a_job_and_keeps_its_corpus(service, emulator, sample_prefixes):
     command = runpy.run_path(CHECKOUT / "deploy/dataflow/template.py")["command"]
     parameters = [f"--train={sample_prefixes['train']}", "--langs=fr-en", f"--out={emulator.url}/out"]
-    with pytest.raises(SystemExit, match="0"):
-        main(command([*parameters, *service.flags, f"--template_location={emulator.url}/launch/job"]))
+    assert main(command([*parameters, *service.flags, f"--template_location={emulator.url}/launch/job"])) == 0
     assert "environment" in json.loads(storage.read_bytes(f"{emulator.url}/launch/job"))
     assert service.bodies == [] and storage.names_in(f"{emulator.url}/out/scratch/corpus")
 
@@ -123,10 +122,9 @@ def test_ctrl_c_cancels_the_job(service, monkeypatch):
     assert [update["requestedState"] for update in service.updates] == [5]  # JOB_STATE_CANCELLED
 
 
-def test_a_dry_run_uploads_nothing_of_its_own(service, emulator, capsys):
-    with pytest.raises(SystemExit, match="0"):
+def test_a_dry_run_uploads_nothing_of_its_own(service, emulator):
+    with pytest.raises(JobStored, match="not submitted"):
         choose_runner([*service.flags, "--dry_run=True"], 2).run(a_tiny_job)
-    assert "not submitted" in capsys.readouterr().err
     assert (service.bodies, storage.names_in(emulator.url)) == ([], [])
 
 

@@ -1,0 +1,107 @@
+"""What was detected in a corpus, what would be skipped, and what generating would cost."""
+
+import contextlib
+import json
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pipelines.workflows.calling import Incomplete, workflow
+from pipelines.workflows.corpus import with_prepared_corpora
+from pipelines.workflows.prepare import AnyText
+from pipelines.workflows.settings import OptionalPath, Parallel, Writing, setting
+from pipelines.workflows.table import TableSettings
+from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.files import Corpus
+from rulesel_core.corpus.inventory import Inventory, describe_column, describe_file, list_files, read_through
+from rulesel_core.corpus.reader import Finding
+from rulesel_core.corpus.streams import pipes_read_once
+from rulesel_core.export import output
+from rulesel_core.generation.estimate import estimate
+from rulesel_core.prepare.job import Job, dropped_pairs
+from rulesel_core.prepare.survey import survey
+from rulesel_core.rules.grammar import Settings
+
+RAW_PAIRS_TRIED = 50_000
+"""Tokenising is slow, so only so many pairs of each raw split are judged."""
+
+Write = Callable[[dict[str, Any]], object]
+
+
+@dataclass(kw_only=True)
+class CheckSettings(AnyText, TableSettings, Writing, Parallel):
+    rejected: OptionalPath = setting("write each skipped pair there, as a line of JSON", metavar="FILE")
+
+
+@workflow(CheckSettings)
+def check(given: CheckSettings) -> dict[str, Any]:
+    """Read a corpus through. If it is refused, the error's `result` has what was detected until then."""
+    given = with_prepared_corpora(given)
+    settings = given.table()
+    if given.rejected:
+        try:
+            output.check_free(given.rejected, given.overwrite)
+        except UsageError as error:
+            raise UsageError(str(error).replace("--out", "--rejected")) from None
+    inventories: dict[str, Inventory] = {}
+    cost = None
+    try:
+        with pipes_read_once(), _rejected_file(given.rejected) as write:
+            if corpora := given.aligned_corpora():
+                cost = _check_aligned(corpora, settings, inventories, write)
+            else:
+                _check_raw(given.preparation(given.cores), inventories, write)
+    except UsageError as error:
+        raise Incomplete(str(error), {"splits": _as_data(inventories)}, is_finished=False) from error
+    return {"aligned": cost is not None, "splits": _as_data(inventories), "estimate": cost}
+
+
+def _as_data(inventories: dict[str, Inventory]) -> dict[str, Any]:
+    return {split: asdict(inventory) for split, inventory in inventories.items()}
+
+
+@contextlib.contextmanager
+def _rejected_file(url: str | None) -> Iterator[Write]:
+    if url is None:
+        yield lambda entry: None
+        return
+    with output.open_output(url) as stream:
+        yield lambda entry: stream.write(
+            json.dumps(entry, ensure_ascii=False).encode(errors="backslashreplace") + b"\n"
+        )
+
+
+def _check_aligned(
+    corpora: dict[str, Corpus], settings: Settings, inventories: dict[str, Inventory], write: Write
+) -> dict[str, Any]:
+    samples = {}
+    for split, corpus in corpora.items():
+
+        def write_pair(finding: Finding, split: str = split) -> None:
+            where = {"split": split, "file": finding.column.url, "line": finding.index + 1, "reason": finding.reason}
+            write({**where, **dict(zip(("source", "target", "links"), finding.lines, strict=True))})
+
+        inventories[split] = list_files(corpus)
+        samples[split] = read_through(corpus, split, inventories[split], write_pair)
+    return asdict(estimate(samples["train"], inventories["train"].pairs, settings, corpora["train"].annotations))
+
+
+def _check_raw(job: Job, inventories: dict[str, Inventory], write: Write) -> None:
+    for split, texts in job.texts.items():
+        files = []
+        for text in texts:
+            columns = [describe_column(*named) for named in text.columns.items()]
+            files += columns or [describe_file("both", text.urls[0], text.format)]
+        inventories[split] = Inventory(files)
+        inventories[split].lines = survey(texts, split, job.lenient).pairs
+    with tempfile.TemporaryDirectory(prefix="rulesel-check-") as work:
+        total = sum(min(inventory.lines, RAW_PAIRS_TRIED) for inventory in inventories.values())
+        splits = job.clean(work, total, RAW_PAIRS_TRIED)
+        for entry in dropped_pairs(splits):
+            inventories[entry["split"]].remember(entry["reason"], f"{entry['file']}, line {entry['line']}")
+            write(entry)
+    for split, inventory in inventories.items():
+        inventory.pairs, inventory.rejected = splits[split].size, splits[split].dropped
+        if inventory.lines > RAW_PAIRS_TRIED:
+            inventory.warnings.append(f"These counts cover the first {RAW_PAIRS_TRIED:,} pairs only.")

@@ -1,0 +1,82 @@
+"""A model, or any trainer's predictions, beside the most-frequent baseline."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from pipelines.workflows.calling import workflow
+from pipelines.workflows.settings import OptionalPath, Parallel, setting
+from rulesel_core.base import storage
+from rulesel_core.base.descriptions import part_of_run
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
+from rulesel_core.dataset.manifest import MANIFEST, read_manifest
+from rulesel_core.dataset.reader import row_groups
+from rulesel_core.model import load_model
+from rulesel_core.scoring.evaluation import compare, model_outcomes, summarise
+from rulesel_core.scoring.predictions import KINDS, prediction_outcomes
+from rulesel_core.scoring.ranking import ranker, sub_model_accuracies
+from rulesel_core.scoring.scorer import dataset_of
+
+
+@dataclass
+class EvaluateSettings(Parallel):
+    model: OptionalPath = setting("a model, or the folder of a run; leave it out to judge predictions alone")
+    dataset: OptionalPath = setting("the examples to judge it on (default: the model's dataset)", of_run="dataset")
+    _: KW_ONLY
+    split: str = setting("the held-out examples", "dev", choices=("dev", "test"))
+    predictions: OptionalPath = setting(
+        "another trainer's output: a number for each candidate in the order of `rulesel export`, VW's raw "
+        "predictions, or a .parquet file with the columns example, candidate and score",
+        metavar="FILE",
+    )
+    prediction_kind: str | None = setting("what the numbers are (default: score; higher is better)", choices=KINDS)
+
+
+@workflow(EvaluateSettings)
+def evaluate(given: EvaluateSettings) -> dict[str, Any]:
+    """Measure the "accuracy" of a model, and the "most_frequent_accuracy", on a split's ambiguous examples.
+
+    With `predictions` the figures are theirs, and a single folder is the dataset. With both predictions and a model,
+    "against_model" compares the two.
+    """
+    model, dataset = given.model, given.dataset
+    if given.prediction_kind and given.predictions is None:
+        raise UsageError("--prediction-kind describes --predictions. Add that, or leave it out.")
+    if model and not dataset and (given.predictions or storage.exists(storage.join(model, MANIFEST))):
+        dataset, model = part_of_run(model, "dataset"), None
+    if not model and not (dataset and given.predictions):
+        raise UsageError("Give a MODEL and a DATASET, the folder of a run, or a DATASET and --predictions FILE.")
+    model = model and part_of_run(model, "model")
+    return measure(model, dataset, given.split, given.cores, given.predictions, given.prediction_kind)
+
+
+def measure(
+    model: str | None,
+    dataset: str | None,
+    split: str,
+    workers: int,
+    predictions: str | None = None,
+    kind: str | None = None,
+) -> dict[str, Any]:
+    loaded = load_model(model) if model else None
+    if not dataset:
+        assert loaded is not None and model is not None
+        dataset = dataset_of(loaded, model, None)[0]
+    manifest = read_manifest(dataset)
+    if loaded is not None:
+        loaded = ranker(loaded, manifest, dataset)
+        if loaded.card.table_id != manifest.table_id:
+            say(f"Note: the model was trained with another rule table than that of {dataset}.")
+    groups = row_groups(dataset, manifest, split)
+    if predictions is None:
+        assert loaded is not None
+        names = {"system": loaded.system.name, "learner": loaded.card.recipe.learner, "split": split}
+        result = {**names, **summarise(model_outcomes(loaded, groups, workers))}
+        if loaded.source_model:
+            result["sub_models"] = sub_model_accuracies(loaded, groups, workers)
+        return result | {"sees_reference": loaded.system.sees_reference}
+    outcomes = prediction_outcomes(predictions, kind, groups, workers)
+    result = {"system": "predictions", "learner": None, "split": split, **summarise(outcomes)}
+    if loaded is not None:
+        result["against_model"] = compare(outcomes, model_outcomes(loaded, groups, workers).rank)
+    return result

@@ -1,0 +1,135 @@
+"""The probability of every rule that matches new sentences, from files to files. `Scorer` does it in memory."""
+
+import contextlib
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipelines.workflows.calling import workflow
+from pipelines.workflows.sentences import SourceFiles
+from pipelines.workflows.settings import OptionalPath, Path, Writing, setting
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress, say, warn
+from rulesel_core.batches.flat import plain_schema
+from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.export import output
+from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_of_spaces
+from rulesel_core.export.json_lines import row_lines
+from rulesel_core.export.moses_files import sentence_grammar_files
+from rulesel_core.export.text import tab_separated
+from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
+from rulesel_core.scoring.sentences import from_files
+
+_TABLE_FORMATS = ("tsv", "jsonl", "parquet")
+_TEXT_ROWS = 65_536
+_OUR_FILES = re.compile(r"grammar\.[0-9]+\.gz|glue-grammar|unknown-word-labels|moses\.ini")
+
+
+@dataclass
+class ScoreSettings(SourceFiles, Writing):
+    model: Path = setting("a model, or the folder of a run", required=True, of_run="model")
+    _: KW_ONLY
+    out: Path = setting("where to write; - is standard output", output.STANDARD_OUTPUT, metavar="PATH")
+    format: str | None = setting(
+        "moses and cdec write a grammar for each sentence into a folder (default: by the name of --out, or tsv)",
+        choices=[*_TABLE_FORMATS, *GRAMMAR_WRITERS],
+    )
+    json: bool = setting("as --format jsonl", False)
+    features: bool = setting("add the columns that the model reads", False)
+    dataset: OptionalPath = setting("where the model's rule table is, if it has moved", of_run="dataset")
+    max_span: int | None = setting("most words under a rule (default: as in extraction)")
+
+
+def _scored(scoring: Scoring, given: ScoreSettings) -> Iterator[Scored]:
+    files = given.files(scoring.manifest.annotations if given.features else scoring.annotations)
+    if scoring.model.system.sees_reference:
+        say(f"Note: {WITHOUT_TRANSLATIONS}")
+    lacking: Counter[str] = Counter()
+    too_long: list[int] = []
+    with Progress("Scoring", unit="sentences") as progress:
+        for some in from_files(files, given.lenient):
+            lacking += some.lacking(scoring.annotations)
+            too_long += some.pairs["sentence"].filter(some.too_long).to_pylist()
+            for scored in scoring.scored(some):
+                yield scored
+                progress.advance(len(scored.matches.sentences))
+    for annotation, count in lacking.items():
+        remedy = "" if annotation in files else f" Give them with --source-{annotation}."
+        warn(f"{describe_lack(annotation, count)}{remedy}")
+    if too_long:
+        warn(
+            f"skipped {len(too_long):,} sentences that are malformed or have more than {TOKEN_LIMIT} tokens, "
+            f"the first on line {too_long[0] + 1}. Mend or split them."
+        )
+
+
+def _write_table(batches: Iterator[pa.RecordBatch], empty: pa.RecordBatch, format_: str, out: str) -> None:
+    with output.open_output(out) as stream, contextlib.ExitStack() as stack:
+        if format_ == "parquet":
+            schema = plain_schema(empty.schema)
+            writer = stack.enter_context(pq.ParquetWriter(stream, schema, compression="zstd"))
+            for batch in batches:
+                writer.write_batch(batch.cast(schema))
+            return
+        # Bad input is mostly found with the first batch, and should leave no header behind.
+        first = next(batches, empty)
+        if format_ == "tsv":
+            stream.write("\t".join(first.schema.names).encode() + b"\n")
+        lines = tab_separated if format_ == "tsv" else row_lines
+        for batch in itertools.chain([first], batches):
+            for start in range(0, len(batch), _TEXT_ROWS):
+                stream.write(lines(batch.slice(start, _TEXT_ROWS)))
+
+
+def _check_folder(out: str, overwrite: bool) -> None:
+    if output.is_stream(out) or (storage.exists(out) and not output.is_folder(out)):
+        raise UsageError("Grammar files need a folder. Name one with --out.")
+    if not overwrite and any(map(_OUR_FILES.fullmatch, storage.names_in(out))):
+        raise UsageError(f"{out} already holds grammars. Choose another --out, or add --overwrite to replace them.")
+
+
+def _write_grammars(results: Iterator[Scored], format_: str, out: str, scoring: Scoring) -> None:
+    stale = set(filter(_OUR_FILES.fullmatch, storage.names_in(out)))
+    for scored in results:
+        for sentence, rules in scored.grammars(SELECTION_SCORE):
+            name = f"grammar.{sentence}.gz"
+            stale.discard(name)
+            with output.open_output(storage.join(out, name)) as stream:
+                stream.write(GRAMMAR_WRITERS[format_](rules))
+    for name in stale:
+        storage.remove(storage.join(out, name))
+    if format_ == "moses":
+        for url, text in sentence_grammar_files(out, scoring.manifest, scoring.grammar.max_span).items():
+            storage.write_bytes(url, text.encode())
+        warn_of_spaces(out)
+
+
+@workflow(ScoreSettings)
+def score(given: ScoreSettings) -> None:
+    """Write a table with a row for each candidate at each place, or a grammar for each sentence."""
+    out, asked = given.out, "jsonl" if given.json else given.format
+    if given.format not in (None, asked):
+        raise UsageError(f"--json and --format {given.format} do not go together. Leave one of them out.")
+    format_ = asked or next((f for f in _TABLE_FORMATS if re.search(rf"\.{f}(\.\w+)?$", out)), "tsv")
+    if format_ in GRAMMAR_WRITERS:
+        if given.features:
+            raise UsageError(f"--features does not apply to --format {format_}. Leave it out.")
+        _check_folder(out, given.overwrite)
+    else:
+        output.check_free(out, given.overwrite)
+    scoring = Scoring(given.model, given.dataset, given.max_span)
+    results = _scored(scoring, given)
+    if format_ in GRAMMAR_WRITERS:
+        _write_grammars(results, format_, out, scoring)
+        return
+
+    def flat(scored: Scored) -> pa.RecordBatch:
+        return scored.flat(scoring.grammar.max_holes, given.features)
+
+    _write_table(map(flat, results), flat(scoring.nothing()), format_, out)

@@ -1,0 +1,102 @@
+"""From a dataset to a model."""
+
+from dataclasses import KW_ONLY, asdict, dataclass
+
+from pipelines.runners.choice import Runner, choose_runner
+from pipelines.workflows.calling import Result, workflow
+from pipelines.workflows.settings import OnBeam, Path, SettingGroup, Writing, setting
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
+from rulesel_core.features.systems import SYSTEMS
+from rulesel_core.model.recipes import LEARNERS, MOST_PASSES, Options
+from rulesel_core.model.training import train_model
+from rulesel_core.model.vw import PartRunner
+
+
+@dataclass(kw_only=True)
+class Learning(SettingGroup):
+    """Training."""
+
+    learner: str = setting(
+        "Vowpal Wabbit as in the paper, or a much faster exact softmax", Options.learner, choices=LEARNERS
+    )
+    passes: int | None = setting(f"most passes (default: 1 on a large dataset, up to {MOST_PASSES})")
+    bits: int | None = setting("2^B weights (default: 20 to 26, by system and size)", metavar="B")
+    learning_rate: float | None = setting("AdaGrad's step (default: by system)", metavar="RATE")
+    seed: int = setting("of the shuffling", Options.seed)
+
+
+@dataclass(kw_only=True)
+class Training(Learning, Writing, OnBeam):
+    """Training."""
+
+    system: str = setting(
+        f"the features: {', '.join(SYSTEMS)}, or a variant such as SyntPrun:5000 or He2008:SLex+PF",
+        Options.system,
+        metavar="NAME",
+    )
+    max_hours: float | None = setting("end then with the best model so far", metavar="H")
+
+    def training_options(self) -> Options:
+        if self.max_hours is not None and not self.max_hours > 0:
+            raise UsageError(f"--max-hours is {self.max_hours}. Give a number above 0, such as 0.5.")
+        return self.fill(Options)
+
+
+@dataclass
+class TrainSettings(Training):
+    dataset: Path = setting("a dataset, or the folder of a run", required=True, of_run="dataset")
+    _: KW_ONLY
+    out: Path = setting("the folder to write", metavar="MODEL", required=True)
+
+
+@workflow(TrainSettings)
+def train(given: TrainSettings) -> Result:
+    """Train a rule selection model on a dataset, into the folder `out`.
+
+    The result stands for the model. It has the "passes" and the "dev_accuracy" of the weights that were kept, and the
+    learning curve under "checks". After an interruption, the same call continues.
+    """
+    return write_model(given, given.dataset, given.out)
+
+
+def write_model(given: Training, dataset: str, out: str, keep_finished: bool = False) -> Result:
+    options, runner = given.training_options(), choose_runner(list(given.beam_options), given.cores)
+    run_parts = None if runner.is_local else _on_cluster(runner, given.learner, dataset, out)
+    here = not runner.is_local and run_parts is None
+    card = train_model(
+        dataset,
+        out,
+        options,
+        workers=given.cores if here else given.workers or runner.workers,
+        max_hours=given.max_hours,
+        overwrite=given.overwrite,
+        keep_finished=keep_finished,
+        run_parts=run_parts,
+    )
+    kept = card.checks[card.kept]
+    facts = {
+        "out": storage.absolute(out),
+        "system": card.recipe.system.name,
+        "learner": card.recipe.learner,
+        "passes": kept.passes,
+        "dev_accuracy": kept.dev_accuracy,
+        "ended_by": card.ended_by,
+        "checks": [asdict(check) for check in card.checks],
+    }
+    return Result(out, facts)
+
+
+def _on_cluster(runner: Runner, learner: str, dataset: str, out: str) -> PartRunner | None:
+    if learner != "vw":
+        say(f"--learner {learner} trains on this machine alone. Only VW's rounds run on the cluster.")
+        return None
+    if any(flag.startswith(("--template_location", "--output_executable_path")) for flag in runner.flags):
+        raise UsageError(
+            "Training is one job for each round, so it cannot be stored as a template. Submit it directly."
+        )
+    runner.check_shared(dataset=dataset, model=out)
+    from pipelines.train import RoundsOnCluster
+
+    return RoundsOnCluster(runner, storage.absolute(out))

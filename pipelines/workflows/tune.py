@@ -1,0 +1,113 @@
+"""A rule table, a language model and any rule selection models, with weights tuned for BLEU."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from pipelines.workflows.calling import Result, workflow
+from pipelines.workflows.corpus import UNNAMED_LANGUAGES, Encoded, with_prepared_corpora
+from pipelines.workflows.settings import (
+    OptionalPath,
+    Parallel,
+    Path,
+    Paths,
+    SettingGroup,
+    Words,
+    Writing,
+    limit_of,
+    setting,
+)
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.files import parse_languages
+from rulesel_core.dataset.manifest import Manifest, read_manifest
+from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
+from rulesel_core.translation.system import Search, TextConventions, new_system, read_system
+from rulesel_core.translation.tuning.record import check_free, claim
+from rulesel_core.translation.tuning.texts import LanguageModelSource, read_held_out
+from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions
+
+
+def _limit(name: str) -> Any:
+    usual = getattr(Search, name)
+    return limit_of(Search, name=name, usual="" if usual is None else f"default: {usual}")
+
+
+@dataclass(kw_only=True)
+class SearchLimits(SettingGroup):
+    """Search. A tuned system keeps the limits that it was tuned with, unless they are given again."""
+
+    pop_limit: int | None = _limit("pop_limit")
+    beam: float | None = _limit("beam")
+    table_limit: int | None = _limit("table_limit")
+    place_limit: int | None = _limit("place_limit")
+    max_span: int | None = _limit("max_span")
+
+
+@dataclass(kw_only=True)
+class Tuning(SearchLimits, Encoded, Writing, Parallel):
+    """Tuning."""
+
+    train: Paths = setting("the corpus to estimate a language model from", (), metavar="PREFIX")
+    dev: OptionalPath = setting("the pairs to tune on; they need no word links", metavar="PREFIX")
+    langs: str | None = setting("as in the file names (default: the dataset's)", metavar="fr-en")
+    lm: OptionalPath = setting("a language model in ARPA or KenLM's binary format", metavar="FILE")
+    lm_order: int = setting("of the estimated language model", DEFAULT_ORDER)
+    n_best: int = setting("translations of each sentence in one iteration", TuningOptions.n_best)
+    iterations: int = setting("most translations of the dev set", TuningOptions.iterations)
+
+    def languages_for(self, manifest: Manifest) -> tuple[str, str]:
+        languages = parse_languages(self.langs) if self.langs else manifest.languages
+        if manifest.languages not in (languages, UNNAMED_LANGUAGES):
+            raise UsageError(
+                f"--langs is {self.langs}, and the dataset translates {' to '.join(manifest.languages)}. "
+                "Give its languages, or leave --langs out."
+            )
+        return languages
+
+    def language_model(self, languages: tuple[str, str]) -> LanguageModelSource:
+        return LanguageModelSource(self.lm, self.lm_order, self.train, languages, self.encoding)
+
+    def text(self, languages: tuple[str, str]) -> TextConventions:
+        return TextConventions.of_corpus(self.train[0] if self.train else str(self.dev), languages)
+
+
+@dataclass
+class TuneSettings(Tuning):
+    dataset: Path = setting("a dataset, or the folder of a run", required=True, of_run="dataset")
+    _: KW_ONLY
+    out: Path = setting("the folder to write", metavar="SYSTEM", required=True)
+    model: Paths = setting("a rule selection model, or the folder of a run; may be repeated", (), of_run="model")
+    feature: Words = setting("a further feature; see docs/translating.md", (), metavar="NAME[:KEY=VALUE,...]")
+    start: OptionalPath = setting("begin with this system's weights, for the features that both have", metavar="SYSTEM")
+    seed: int = setting("of MIRA's shuffling", TuningOptions.seed)
+
+
+@workflow(TuneSettings)
+def tune(given: TuneSettings) -> Result:
+    """Build a translation system in the folder `out`, and tune its weights for BLEU on `dev`.
+
+    The result stands for the system. It has the "weights" and the "dev_bleu" of the iteration that was kept, and the
+    BLEU of every iteration under "dev_bleus". After an interruption, the same call continues.
+    """
+    given = with_prepared_corpora(given)
+    if given.dev is None:
+        raise UsageError("There is nothing to tune on. Give --dev PREFIX.")
+    options, search = given.fill(TuningOptions), given.fill(Search)
+    languages = given.languages_for(read_manifest(given.dataset))
+    language_model = given.language_model(languages)
+    dev = read_held_out(given.dev, languages, given.encoding)
+    start = read_system(given.start).weights if given.start else None
+    out, text = storage.absolute(given.out), given.text(languages)
+    with claim(out):
+        check_free(out, given.overwrite)
+        system = new_system(given.dataset, language_model.provide(out), given.model, given.feature, search, text)
+        record = Tuner(system, dev, given.cores).run(out, options, start, given.overwrite)
+    facts = {
+        "out": out,
+        "dev_bleu": record.best.dev_bleu,
+        "iteration": record.kept + 1,
+        "dev_bleus": [iteration.dev_bleu for iteration in record.iterations],
+        "converged": record.converged,
+        "weights": record.best.weights,
+    }
+    return Result(out, facts)
