@@ -12,7 +12,7 @@ from typing import Any
 from measuring import copy_corpus, print_table
 
 from pipelines.generation_run import Request, generate
-from pipelines.runners.choice import Runner
+from pipelines.runners.local import LocalRunner
 from rulesel_core.base.machine import format_size, usable_cores
 from rulesel_core.corpus.reader import find_corpus
 
@@ -21,7 +21,7 @@ def bucket_sizes(prefix: str, languages: str, out: Path) -> dict[str, Any]:
     """Beam's distribution `bucket_bytes`, for each step that follows a shuffle."""
     found = {}
 
-    class Observed(Runner):
+    class Observed(LocalRunner):
         def run(self, build: Callable[[Any], None]) -> Any:
             result = super().run(build)
             found.update({m.key.step.split("/")[1]: m.committed for m in result.metrics().query()["distributions"]})

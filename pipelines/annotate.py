@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import apache_beam as beam
 
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.prepare.annotation import Annotator, annotate_shard
 
 
@@ -15,6 +16,7 @@ class _AnnotateShard(beam.DoFn):
         self._annotator = Annotator(self._pipeline)
 
     def process(self, url: str) -> Iterator[str]:
+        stop_if_cancelled()
         sentences = annotate_shard(self._annotator, url, self._lowercase)
         beam.metrics.Metrics.counter("rulesel", "sentences_annotated").inc(sentences)
         yield url

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pipelines.runners.beam_import import OWN_PROCESS, import_beam
-from pipelines.runners.choice import Runner
+from pipelines.runners.runner import Runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
 from rulesel_core.base.machine import format_size, keep_freed_memory

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import apache_beam as beam
 import numpy as np
 
-from pipelines.runners.choice import Runner
+from pipelines.runners.runner import Runner
 from rulesel_core.base import storage
 from rulesel_core.model.folder import SCRATCH
 from rulesel_core.model.learner import Watch, Weights

@@ -1,7 +1,6 @@
 """Engines whose workers are other processes: Flink, and whatever else Beam can submit to."""
 
 import contextlib
-import json
 import re
 import sys
 import tempfile
@@ -15,7 +14,6 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import apache_beam as beam
-import grpc
 from apache_beam.options.pipeline_options import (
     DebugOptions,
     GoogleCloudOptions,
@@ -23,13 +21,11 @@ from apache_beam.options.pipeline_options import (
     PortableOptions,
     SetupOptions,
 )
-from apache_beam.options.pipeline_options_validator import PipelineOptionsValidator
-from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
-from apache_beam.runners.runner import PipelineResult, PipelineState, create_runner
+from apache_beam.runners.runner import PipelineResult, PipelineState
 from tqdm import tqdm
 
 from pipelines.runners.beam_import import without_default_logging
-from pipelines.runners.choice import Runner
+from pipelines.runners.runner import Runner
 from pipelines.runners.staging import package_for_workers
 from rulesel_core.base import storage
 from rulesel_core.base.errors import JobStored, UsageError
@@ -37,17 +33,15 @@ from rulesel_core.base.progress import say
 
 SECONDS_TO_CONNECT = 10
 SECONDS_BETWEEN_LINES = 30
-_FLINK_STARTED_HERE = ("[auto]", "[local]")
+FLINK_STARTED_HERE = ("[auto]", "[local]")
 _THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
 
 @dataclass(frozen=True)
 class Cluster(Runner):
-    name: str = "PortableRunner"
+    is_local = False
 
-    @property
-    def is_local(self) -> bool:
-        return False
+    name: str = "PortableRunner"
 
     def options(self) -> PipelineOptions:
         return PipelineOptions(list(self.flags))
@@ -156,69 +150,13 @@ def add_package(options: PipelineOptions, package: str) -> None:
     setup.extra_packages = [*(setup.extra_packages or []), package]
 
 
-def choose_cluster(name: str, flags: list[str], unknown: list[str], workers: int) -> Cluster:
-    """`unknown` are the flags that Beam's Python side does not know, which the engine itself may."""
-    try:
-        engine = create_runner(name)
-    except (ValueError, ImportError, AttributeError, TypeError) as error:
-        raise UsageError(f"--runner {name} cannot be used: {error}") from error
-    name = type(engine).__name__
-    given = Cluster(tuple(flags)).given()
-    if "Dataflow" in name:
-        from pipelines.runners.dataflow import choose_dataflow
-
-        cluster = choose_dataflow(flags, given)
-    else:
-        from pipelines.runners.flink import Flink
-
-        _check_portable(name, given)
-        slots = given["parallelism"] if given["parallelism"] > 0 else workers
-        cluster = Cluster(tuple(flags), slots, name)
-        if given["flink_master"] not in _FLINK_STARTED_HERE:
-            cluster = Flink(tuple(flags), slots, master=given["flink_master"])
-    with without_default_logging():
-        if errors := PipelineOptionsValidator(cluster.options(), engine).validate():
-            raise UsageError(" ".join(errors))
-    offered = _job_server_flags(given["job_endpoint"]) if given["job_endpoint"] not in (None, "embed") else None
-    for flag in unknown:
-        if offered is None:
-            say(f"{flag} is not an option that rulesel or Beam's Python side knows. It is left to {cluster.name}.")
-        elif flag not in offered:
-            raise UsageError(f"{flag} is not an option of this command, of Beam or of the job server. See --help.")
-    return cluster
-
-
-def _check_portable(name: str, given: dict[str, Any]) -> None:
-    if name == "PortableRunner" and not given["job_endpoint"]:
-        raise UsageError("--runner PortableRunner needs --job_endpoint HOST:PORT, the address of a Beam job server.")
-    if (given["environment_type"] or "").upper() == "PROCESS" and given["environment_config"]:
-        try:
-            json.loads(given["environment_config"])
-        except ValueError as error:
-            raise UsageError(f'--environment_config is not JSON ({error}). Write {{"command": "PATH"}}.') from error
-    if name == "FlinkRunner" and given["parallelism"] < 1:
-        say("Flink may run this job in one slot. Set --parallelism to the number of slots.")
-
-
-def _job_server_flags(endpoint: str) -> set[str]:
-    """Asking also shows that the server is there, before the corpus is read."""
-    try:
-        with grpc.insecure_channel(endpoint) as channel:
-            reply = beam_job_api_pb2_grpc.JobServiceStub(channel).DescribePipelineOptions(
-                beam_job_api_pb2.DescribePipelineOptionsRequest(), timeout=SECONDS_TO_CONNECT, wait_for_ready=True
-            )
-    except grpc.RpcError as error:
-        raise UsageError(f"No Beam job server answers at {endpoint}. Start it, or correct --job_endpoint.") from error
-    return {f"--{option.name}" for option in reply.options}
-
-
 def _on_this_machine(given: dict[str, Any]) -> bool:
     if (given["environment_type"] or "").upper() == "LOOPBACK":
         return True
     address = given["flink_master"]
-    if address in _FLINK_STARTED_HERE:
+    if address in FLINK_STARTED_HERE:
         address = given["job_endpoint"] or address
-    if address in ("embed", *_FLINK_STARTED_HERE):
+    if address in ("embed", *FLINK_STARTED_HERE):
         return str(given["spark_master_url"]).startswith("local")
     local_workers = (given["environment_type"] or "").upper() != "EXTERNAL"  # as behind a forwarded port
     return local_workers and urlsplit("//" + address.rpartition("//")[2]).hostname in _THIS_MACHINE
@@ -228,7 +166,7 @@ def _in_containers(given: dict[str, Any]) -> bool:
     if given["environment_type"]:
         return bool(given["environment_type"].upper() == "DOCKER")
     # Beam runs the workers in this process by default only where it also starts Flink or Prism here.
-    starts_here = not given["job_endpoint"] and given["flink_master"] in _FLINK_STARTED_HERE
+    starts_here = not given["job_endpoint"] and given["flink_master"] in FLINK_STARTED_HERE
     return not (starts_here and re.search("flink|prism", given["runner"], re.I))
 
 

@@ -1,16 +1,15 @@
 """Google Cloud Dataflow: what is checked before a submission, and the defaults for its workers."""
 
 import hashlib
-import importlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
-from apache_beam.runners.dataflow import dataflow_runner
+from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.runner import PipelineResult
 
+from pipelines.runners.beam_internals import DataflowOptions, load_dataflow_client
 from pipelines.runners.cluster import Cluster, add_package
 from pipelines.runners.staging import package_for_workers
 from rulesel_core.base import storage
@@ -26,22 +25,12 @@ WORKER_DEFAULTS: dict[str, Any] = {
 _REQUIRED = {"project": "PROJECT", "region": "REGION", "temp_location": "gs://BUCKET/FOLDER"}
 
 
-class _Options(GoogleCloudOptions):
-    def _warn_if_soft_delete_policy_enabled(self, _: str) -> None:
-        """Beam would search for credentials despite --no_auth, to log a line that nobody sees here."""
-
-
-class _AllOptions(PipelineOptions):
-    def view_as(self, cls: type) -> PipelineOptions:
-        return super().view_as(_Options if cls is GoogleCloudOptions else cls)
-
-
 @dataclass(frozen=True)
 class Dataflow(Cluster):
     name: str = "Dataflow"
 
     def options(self) -> PipelineOptions:
-        return _AllOptions(list(self.flags))
+        return DataflowOptions(list(self.flags))
 
     def check_shared(self, **urls: str) -> None:
         for flag, url in urls.items():
@@ -85,9 +74,7 @@ def choose_dataflow(flags: list[str], given: dict[str, Any]) -> Cluster:
         if given[name] and not re.fullmatch("gs://[^/]+/.*", given[name]):
             raise UsageError(f"--{name} is {given[name]}. Dataflow needs a folder like gs://BUCKET/FOLDER.")
     try:
-        importlib.import_module("apache_beam.runners.dataflow.internal.apiclient")
-        # Beam lacks it if a local run in this process came first; see `beam_import`.
-        dataflow_runner.dataflow_api = importlib.import_module("google.cloud.dataflow")
+        load_dataflow_client()
     except ImportError as error:
         raise UsageError(
             f'Dataflow needs the `dataflow` extra ({error}). Run `pip install ".[dataflow]"` in a checkout of rulesel.'

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 from pipelines import generation_run
 from pipelines.generation_run import Request
-from pipelines.runners.choice import Runner, choose_runner
+from pipelines.runners.choice import choose_runner
+from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import workflow
 from pipelines.workflows.corpus import AlignedText, with_prepared_corpora
 from pipelines.workflows.settings import Amount, OnBeam, OptionalPath, Path, Writing, setting

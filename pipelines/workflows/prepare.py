@@ -5,7 +5,8 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from pipelines.runners.choice import Runner, choose_runner
+from pipelines.runners.choice import choose_runner
+from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.corpus import AlignedText, ParallelText
 from pipelines.workflows.settings import CommaList, OnBeam, OptionalPath, Path, Writing, declared, setting

@@ -2,7 +2,8 @@
 
 from dataclasses import KW_ONLY, asdict, dataclass
 
-from pipelines.runners.choice import Runner, choose_runner
+from pipelines.runners.choice import choose_runner
+from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.settings import OnBeam, Path, SettingGroup, Writing, setting
 from rulesel_core.base import storage

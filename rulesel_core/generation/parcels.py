@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from xxhash import xxh3_64_intdigest as checksum_of
 
 from rulesel_core.base import storage
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.side_data import DamagedScratch
 
@@ -108,6 +109,7 @@ def _advise(url: str, offset: int, size: int) -> None:
 
 
 def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
+    stop_if_cancelled()
     try:
         block = storage.read_range(url, offset, size)
     except FileNotFoundError:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from rulesel_core.base import storage
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.base.errors import UsageError
 
 Loaded = TypeVar("Loaded")
@@ -32,6 +33,7 @@ def store_arrays(folder: str, arrays: Mapping[str, Any]) -> str:
 
 
 def load_arrays(url: str) -> dict[str, pa.Array]:
+    stop_if_cancelled()
     try:
         data = storage.read_bytes(url)
     except FileNotFoundError:

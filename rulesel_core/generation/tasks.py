@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rulesel_core.base import storage
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import Blocks, pack
 from rulesel_core.generation.side_data import DamagedScratch
@@ -18,6 +19,7 @@ Output = tuple[str | None, Any]
 
 
 def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
+    stop_if_cancelled()
     if not job.local:
         yield from _outputs(job, step, name, inputs)
         return
@@ -59,4 +61,5 @@ def _outputs(job: Job, step: Step, name: str, inputs: tuple[Any, ...]) -> Iterat
             yield from ((output.stream, parcel) for parcel in pack(job, f"{name}-{next(sends):05d}", output))
         else:
             yield None, output
+        stop_if_cancelled()
         del output  # or its blocks would live while the next are made

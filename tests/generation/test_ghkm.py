@@ -12,7 +12,7 @@ import pytest
 
 import rulesel
 from pipelines.cli import main
-from pipelines.runners.choice import Runner
+from pipelines.runners.local import LocalRunner
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.reader import PairReader, find_corpus
 from rulesel_core.dataset.card import leaf_columns
@@ -174,7 +174,7 @@ def test_an_interrupted_run_in_little_memory_ends_with_the_same_rows(tmp_path, m
 
 
 def test_a_clusters_shuffle_and_colliding_fingerprints_change_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(Runner, "is_local", False)
+    monkeypatch.setattr(LocalRunner, "is_local", False)
     monkeypatch.setattr(rule_table, "OCCURRENCES_PER_PART", 20)
     splits, budget = {"train": random_tree_pairs(6, 100, longest=4)}, dataclasses.replace(SPREAD, fingerprint_mask=0)
     assert assert_equals_oracle(generate_ghkm(tmp_path, splits, Settings(GhkmGrammar()), budget=budget), splits)

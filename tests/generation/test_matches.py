@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
-from pipelines.runners.choice import Runner
+from pipelines.runners.local import LocalRunner
 from rulesel_core.base import storage
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.manifest import read_manifest
@@ -89,7 +89,7 @@ def test_the_flags_add_what_the_oracle_finds_and_change_nothing_else(tmp_path):
 
 @pytest.mark.parametrize("seed", range(102, 105))
 def test_matches_obey_the_limits_of_the_grammar(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(Runner, "is_local", seed != 103)  # so that once the blocks cross the engine's shuffle
+    monkeypatch.setattr(LocalRunner, "is_local", seed != 103)  # so that once the blocks cross the engine's shuffle
     splits = {"train": random_corpus(seed, 6, longest=7, annotations=BOTH[: seed % 3], awkward=seed % 2)}
     settings = Settings(random_grammar(seed), "none", top=[None, 2][seed % 2])
     assert assert_equals_oracle(generate_from(tmp_path, splits, settings=settings, extras=EXTRAS), splits)[0]

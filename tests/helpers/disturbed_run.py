@@ -13,6 +13,7 @@ import time
 
 from pipelines.cli import main
 from rulesel_core.base import storage
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.generation import budget, shards
 
 SMALL_UNITS = [(shards, "_FEWEST_TOKENS", 500), (budget, "_SMALLEST_SHARE", 1)]
@@ -30,6 +31,7 @@ def disturb(how, pattern, count):
                 stream.truncate(stream.tell() // 2)
                 os.kill(os.getpid(), getattr(signal, how))
                 for _ in range(3000):  # until the signal has stopped this thread
+                    stop_if_cancelled()
                     time.sleep(0.01)
 
     storage.create = disturbed

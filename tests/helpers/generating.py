@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipelines.generation_run import Request, generate
-from pipelines.runners.choice import Runner
+from pipelines.runners.local import LocalRunner
 from rulesel_core.corpus.reader import find_corpus
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.generation.budget import Budget
@@ -24,7 +24,7 @@ TINY = Budget(
 def generate_from(folder, splits, workers=2, flags=(), max_tokens=200, **request):
     prefixes = {split: write_corpus(folder / split, pairs) for split, pairs in splits.items()}
     corpora = {split: find_corpus(prefix, "fr-en", max_tokens=max_tokens) for split, prefix in prefixes.items()}
-    generate(corpora, Request(str(folder / "dataset"), **request), Runner(flags, workers))
+    generate(corpora, Request(str(folder / "dataset"), **request), LocalRunner(flags, workers))
     return str(folder / "dataset")
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from pipelines import cli
-from pipelines.runners.choice import _parse_flags as parse_beam_flags
+from pipelines.runners.choice import check_flags as parse_beam_flags
 from tests.helpers import CHECKOUT
 
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)

@@ -1,17 +1,22 @@
 import errno
+import importlib.metadata
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
 
 from pipelines.runners.choice import choose_runner
+from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.base.errors import UsageError
+from tests.helpers import CHECKOUT
 
 SEEN = {}
 
@@ -35,6 +40,7 @@ def fail_or_work_on(element):
     if element == 1:
         SEEN["failure"]()
     for _ in range(3000):
+        stop_if_cancelled()
         time.sleep(0.01)
         SEEN["steps"] += 1
 
@@ -72,6 +78,38 @@ def test_ctrl_c_stops_every_bundle():
     steps = SEEN["steps"]
     time.sleep(0.05)
     assert SEEN["steps"] == steps < 3000
+
+
+def fail_once_the_other_runs(_):
+    SEEN["barrier"].wait(timeout=20)
+    raise UsageError("Mend it.")
+
+
+def outlive_the_other(element):
+    SEEN["barrier"].wait(timeout=20)
+    assert SEEN["failed"].wait(20)
+    stop_if_cancelled()
+    SEEN["finished"].append(element)
+
+
+def test_a_failure_in_one_thread_cancels_neither_a_run_in_another_nor_the_next():
+    SEEN.update(barrier=threading.Barrier(2), failed=threading.Event(), finished=[])
+    runner = choose_runner([], 1)
+    with ThreadPoolExecutor(2) as threads:
+        failing = threads.submit(runner.run, for_each([0], fail_once_the_other_runs))
+        other = threads.submit(runner.run, for_each([1], outlive_the_other))
+        assert isinstance(failing.exception(), UsageError)
+        SEEN["failed"].set()
+        other.result()
+    SEEN["barrier"] = threading.Barrier(1)
+    runner.run(for_each([2], outlive_the_other))
+    assert SEEN["finished"] == [1, 2]
+
+
+def test_only_the_release_of_beam_that_is_tested_can_be_installed():
+    major, minor = map(int, importlib.metadata.version("apache-beam").split(".")[:2])
+    allowed = re.search('"apache-beam(.*?)"', (CHECKOUT / "pyproject.toml").read_text())[1]
+    assert allowed == f">={major}.{minor},<{major}.{minor + 1}"
 
 
 def test_a_local_run_imports_beam_late_and_logs_nothing():
@@ -118,7 +156,7 @@ def test_an_option_of_the_engine_alone_is_passed_on(capsys):
 
 
 def test_an_absent_job_server_is_reported_before_any_work(monkeypatch):
-    monkeypatch.setattr("pipelines.runners.cluster.SECONDS_TO_CONNECT", 0.2)
+    monkeypatch.setattr("pipelines.runners.cluster_choice.SECONDS_TO_CONNECT", 0.2)
     with socket.socket() as unused, pytest.raises(UsageError, match="No Beam job server answers at 127.0.0.1"):
         unused.bind(("127.0.0.1", 0))
         choose_runner(["--runner=PortableRunner", f"--job_endpoint=127.0.0.1:{unused.getsockname()[1]}"], 2)

@@ -1,0 +1,103 @@
+"""All that rulesel assumes of Beam's private parts.
+
+They may change in any release, so `pyproject.toml` allows only the release of Beam that the tests have run with.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, _BeamArgumentParser
+from apache_beam.portability import python_urns
+from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
+from apache_beam.runners.worker import statesampler
+
+from rulesel_core.base.errors import UsageError
+
+RunBundle = Callable[[Callable[[], Any]], Any]
+"""Is given each bundle as a function, in the thread that must call it."""
+
+
+def pipeline_in_threads(flags: list[str], workers: int, run_bundle: RunBundle) -> beam.Pipeline:
+    options = _CachedOptions(flags, direct_num_workers=workers, direct_running_mode="in_memory")
+    return beam.Pipeline(fn_runner.FnApiRunner(provision_info=_Provision(run_bundle)), options)
+
+
+class _Provision(fn_runner.ExtendedProvisionInfo):
+    """The one object that Beam hands from a runner to its workers."""
+
+    def __init__(self, run_bundle: RunBundle) -> None:
+        super().__init__()
+        self.run_bundle = run_bundle
+
+    def for_environment(self, _: object) -> "_Provision":
+        return self
+
+
+@worker_handlers.WorkerHandler.register_environment(python_urns.EMBEDDED_PYTHON, None)
+class _Worker(worker_handlers.EmbeddedWorkerHandler):
+    """Beam's own worker in any other pipeline."""
+
+    def start_worker(self) -> None:
+        if isinstance(self.provision_info, _Provision):
+            push, get = self.push, self.bundle_processor_cache.get  # type: ignore[has-type]
+            self.push = lambda request: self.provision_info.run_bundle(lambda: push(request))
+            self.bundle_processor_cache.get = lambda *names: _without_sampling(get(*names))
+
+
+def _without_sampling(processor: Any) -> Any:
+    """Each stage would end by waiting up to 0.2 s for the thread that times its steps. Counters do not need it."""
+    sampler = processor.state_sampler
+    sampler.start = lambda: statesampler.set_current_tracker(sampler)
+    sampler.stop_if_still_running = lambda: statesampler.set_current_tracker(None)
+    return processor
+
+
+class _CachedOptions(PipelineOptions):
+    """Beam asks for a view several times for each transform, and builds an argument parser for each."""
+
+    view_as = functools.lru_cache(maxsize=64)(PipelineOptions.view_as)
+
+
+def as_raised(error: BaseException) -> BaseException:
+    """Beam copies an error to add the step's name, which turns an OSError into a RuntimeError."""
+    original = error
+    while getattr(original, "_tagged_with_step", False) and original.__context__ is not None:
+        original = original.__context__
+    return original if isinstance(original, UsageError | OSError | KeyboardInterrupt | MemoryError) else error
+
+
+class _FlagParser(_BeamArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See Beam's documentation of pipeline options.")
+
+
+def read_flags(flags: list[str]) -> tuple[dict[str, Any], list[str], Collection[str]]:
+    """The options' values, the words that Beam does not know, and all flags that it does."""
+    parser = _FlagParser(add_help=False, allow_abbrev=False)
+    for group in {str(group): group for group in PipelineOptions.__subclasses__()}.values():
+        group._add_argparse_args(parser)
+    parser.set_defaults(direct_num_workers=None)
+    given, unknown = parser.parse_known_args(flags)
+    return vars(given), unknown, parser._option_string_actions
+
+
+class _QuietCloudOptions(GoogleCloudOptions):
+    def _warn_if_soft_delete_policy_enabled(self, _: str) -> None:
+        """Beam would search for credentials despite --no_auth, to log a line that nobody sees here."""
+
+
+class DataflowOptions(PipelineOptions):
+    def view_as(self, cls: type) -> PipelineOptions:
+        return super().view_as(_QuietCloudOptions if cls is GoogleCloudOptions else cls)
+
+
+def load_dataflow_client() -> None:
+    """Raises `ImportError` without the `dataflow` extra."""
+    from apache_beam.runners.dataflow import dataflow_runner
+
+    importlib.import_module("apache_beam.runners.dataflow.internal.apiclient")
+    # Beam lacks it if a local run in this process came first; see `beam_import`.
+    dataflow_runner.dataflow_api = importlib.import_module("google.cloud.dataflow")
