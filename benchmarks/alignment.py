@@ -14,8 +14,8 @@ import time
 from pathlib import Path
 
 from rulesel_core.corpus.columns import read_links
-from rulesel_core.corpus.files import existing
 from rulesel_core.corpus.lines import each_line, read_blocks
+from rulesel_core.corpus.naming import existing
 from rulesel_core.corpus.spelling import unescape
 from rulesel_core.prepare.symmetrising import Link, grow_diag_final_and, parse_links
 

@@ -1,5 +1,6 @@
 """`rulesel check`: what was detected, what would be skipped, and what generating would cost."""
 
+import re
 from typing import Any
 
 from pipelines.commands.command import Command
@@ -18,11 +19,23 @@ def _places(places: list[str], count: int) -> str:
     return ", ".join(shown + ["..."] * (count > len(places) > 0))
 
 
+def _print_pairs(title: str, pairs: list[dict[str, str]]) -> None:
+    for pair in pairs:
+        for name, text in pair.items():
+            text = re.sub(r"[\0-\x1f\x7f-\x9f]", " ", text.strip())
+            print(f"  {title:15} {name + ':':7} {text[:90]}{'...' * (len(text) > 90)}")
+            title = ""
+
+
 def _print_split(split: str, found: dict[str, Any]) -> None:
     inventory = Inventory(**found)
     print(f"{split}:")
     for file in inventory.files:
         print(f"  {file['role'].replace('_', ' '):15} {file['file']}: {', '.join([file['format'], *file['details']])}")
+    if inventory.languages:
+        print(f"  {'languages':15} {' to '.join(inventory.languages)}")
+    _print_pairs("first pairs", inventory.first_pairs)
+    _print_pairs("as tokens", inventory.first_tokens)
     if not inventory.lines:
         return
     print(f"  {inventory.pairs:,} usable pairs in {inventory.lines:,} lines")

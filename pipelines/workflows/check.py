@@ -1,10 +1,11 @@
 """What was detected in a corpus, what would be skipped, and what generating would cost."""
 
 import contextlib
+import itertools
 import json
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pipelines.workflows.calling import Incomplete, workflow
@@ -14,12 +15,14 @@ from pipelines.workflows.settings import OptionalPath, Parallel, Writing, settin
 from pipelines.workflows.table import TableSettings
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.files import Corpus
-from rulesel_core.corpus.inventory import Inventory, describe_column, describe_file, list_files, read_through
+from rulesel_core.corpus.inventory import PAIRS_SHOWN, Inventory, describe_column, list_files, read_through
+from rulesel_core.corpus.languages import described
+from rulesel_core.corpus.lines import HEAD_LINES
 from rulesel_core.corpus.reader import Finding
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.export import output
 from rulesel_core.generation.estimate import estimate
-from rulesel_core.prepare.job import Job, dropped_pairs
+from rulesel_core.prepare.job import PrepareJob, dropped_pairs
 from rulesel_core.prepare.survey import survey
 from rulesel_core.rules.grammar import Settings
 
@@ -53,12 +56,13 @@ def check(given: CheckSettings) -> dict[str, Any]:
             else:
                 _check_raw(given.preparation(given.cores), inventories, write)
     except UsageError as error:
-        raise Incomplete(str(error), {"splits": _as_data(inventories)}, is_finished=False) from error
-    return {"aligned": cost is not None, "splits": _as_data(inventories), "estimate": cost}
+        raise Incomplete(str(error), {"splits": _as_data(inventories, given)}, is_finished=False) from error
+    return {"aligned": cost is not None, "splits": _as_data(inventories, given), "estimate": cost}
 
 
-def _as_data(inventories: dict[str, Inventory]) -> dict[str, Any]:
-    return {split: asdict(inventory) for split, inventory in inventories.items()}
+def _as_data(inventories: dict[str, Inventory], given: CheckSettings) -> dict[str, Any]:
+    languages = list(map(described, given.languages)) if given.langs and inventories else []
+    return {split: asdict(replace(inventory, languages=languages)) for split, inventory in inventories.items()}
 
 
 @contextlib.contextmanager
@@ -87,17 +91,23 @@ def _check_aligned(
     return asdict(estimate(samples["train"], inventories["train"].pairs, settings, corpora["train"].annotations))
 
 
-def _check_raw(job: Job, inventories: dict[str, Inventory], write: Write) -> None:
+def _check_raw(job: PrepareJob, inventories: dict[str, Inventory], write: Write) -> None:
     for split, texts in job.texts.items():
         files = []
         for text in texts:
-            columns = [describe_column(*named) for named in text.columns.items()]
-            files += columns or [describe_file("both", text.urls[0], text.format)]
-        inventories[split] = Inventory(files)
+            columns = {"both": text.columns["source"]} if text.table else text.columns
+            files += [describe_column(*named) for named in columns.items()]
+        head = (pair for pair in itertools.islice(texts[0].pairs(), HEAD_LINES) if pair.source and pair.target)
+        shown = [{"source": one.source, "target": one.target} for one in itertools.islice(head, PAIRS_SHOWN)]
+        inventories[split] = Inventory(files, first_pairs=shown)
         inventories[split].lines = survey(texts, split, job.lenient).pairs
+    inventories["train"].warnings += job.check_tokenising()
     with tempfile.TemporaryDirectory(prefix="rulesel-check-") as work:
         total = sum(min(inventory.lines, RAW_PAIRS_TRIED) for inventory in inventories.values())
         splits = job.clean(work, total, RAW_PAIRS_TRIED)
+        for split, inventory in inventories.items():
+            kept = itertools.islice(splits[split].kept(job.settings.lowercase), PAIRS_SHOWN)
+            inventory.first_tokens = [{"source": source, "target": target} for source, target in kept]
         for entry in dropped_pairs(splits):
             inventories[entry["split"]].remember(entry["reason"], f"{entry['file']}, line {entry['line']}")
             write(entry)

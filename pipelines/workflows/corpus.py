@@ -9,22 +9,23 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.corpus.files import (
+    UNNAMED_LANGUAGES,
     Corpus,
     NoLinks,
     ReadingOptions,
     corpus_of_files,
     find_corpus,
     parse_languages,
-    text_file,
 )
 from rulesel_core.corpus.lines import check_encoding
+from rulesel_core.corpus.naming import text_file
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.prepare.folder import RECORD
 from rulesel_core.rules.grammar import flag_of
 
 _Given = TypeVar("_Given", bound=SettingGroup)
 
-UNNAMED_LANGUAGES = ("source", "target")
+COLUMNS = "of a table, by name or by number from 1 (default: found by the header)"
 _FILES = {name: name for name in ("source", "target", "source_trees", "target_trees", "source_factors")}
 _FILES["alignment"] = "links"
 
@@ -53,16 +54,17 @@ class ParallelText(Reading):
     """Corpus. Files may be compressed, pipes, or quoted patterns of shards."""
 
     train: Paths = setting(
-        "PREFIX.fr, PREFIX.en and so on; a file with both sides; or a prepared corpus", (), metavar="PREFIX"
+        "PREFIX.fr, PREFIX.en and so on; a table or archive with both sides; or a prepared corpus", (), metavar="PREFIX"
     )
     dev: Paths = setting("held-out pairs for early stopping", (), metavar="PREFIX")
     test: Paths = setting("held-out pairs for the final score", (), metavar="PREFIX")
     langs: str | None = setting("the source and target languages, as in the file names", metavar="fr-en")
-    source: Paths = setting("source text; by itself, a `source ||| target` file", (), metavar="FILE")
+    source: Paths = setting("source text; by itself, a file with both sides", (), metavar="FILE")
     target: Paths = setting("target text", (), metavar="FILE")
-    source_trees: Paths = setting("Penn brackets, Moses XML or CoNLL-U", (), metavar="FILE")
+    source_trees: Paths = setting("Penn brackets, Moses XML or CoNLL", (), metavar="FILE")
     target_trees: Paths = setting("the same for the target", (), metavar="FILE")
-    source_factors: Paths = setting("word|POS|lemma for each token, or CoNLL-U", (), metavar="FILE")
+    source_factors: Paths = setting("word|POS|lemma for each token, or CoNLL", (), metavar="FILE")
+    columns: CommaList = setting(COLUMNS, metavar="S,T[,LINKS]")
     max_tokens: int = setting("skip pairs with a longer side", ReadingOptions.max_tokens)
 
     @property
@@ -109,7 +111,7 @@ class AlignedText(ParallelText):
 
     def corpora(self) -> dict[str, Corpus]:
         options, named = asdict(self.reading_options()), self.named_files()
-        corpora = {"train": corpus_of_files(named, **options)} if named else {}
+        corpora = {"train": corpus_of_files(named, self.langs, **options)} if named else {}
         for split in SPLITS:
             if prefixes := getattr(self, split):
                 try:

@@ -9,56 +9,43 @@ from pipelines.runners.choice import choose_runner
 from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.corpus import AlignedText, ParallelText
-from pipelines.workflows.settings import CommaList, OnBeam, OptionalPath, Path, Writing, declared, setting
+from pipelines.workflows.settings import OnBeam, OptionalPath, Path, Writing, declared, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say, steps
-from rulesel_core.corpus.files import Corpus, NoLinks, ReadingOptions
-from rulesel_core.prepare.job import Job, describe
+from rulesel_core.corpus.files import Corpus, NoLinks
+from rulesel_core.prepare.job import PrepareJob, describe
 from rulesel_core.prepare.raw import find_raw_text
 from rulesel_core.prepare.settings import Preparation
 
 
 @dataclass(kw_only=True)
 class RawTextSettings(ParallelText):
-    """Raw text. Two files, TSV, `source ||| target`, TMX, Parquet or JSONL."""
+    """Raw text. Two files, a table (TSV, CSV, JSON, Parquet), TMX, the files of WMT and IWSLT, or an archive."""
 
     lowercase: bool = setting("lowercase both sides", False)
     tokenised: bool = setting("keep the tokens as they are", False, alias="--tokenized")
+    raw: bool = setting("tokenise even text that looks tokenised already", False)
     spacy: str | None = setting("tag and parse the source, e.g. with fr_core_news_sm", metavar="PIPELINE")
     target_spacy: str | None = setting("parse the target", metavar="PIPELINE")
-    columns: CommaList = setting("the source and target columns of a TSV file, from 1", metavar="S,T")
     max_ratio: float = setting(
         "drop pairs with one side more than so many times as long as the other", Preparation.max_ratio, metavar="R"
     )
     keep_duplicates: bool = setting("keep repeated and held-out pairs in train", False)
     align_at_once: int = setting("most pairs in the aligner's memory", Preparation.align_at_once)
 
-    def preparation(self, workers: int, scratch: str | None = None) -> Job:
+    def preparation(self, workers: int, scratch: str | None = None) -> PrepareJob:
         named = self.named_files()
         if not self.langs:
             raise UsageError("Preparing raw text needs its languages. Add them, as in --langs fr-en.")
-        options = ReadingOptions(self.encoding, self.max_tokens, factor_order=self.reading_options().factor_order)
-        given, columns = {"train": named or self.train, "dev": self.dev, "test": self.test}, self._positions()
-        texts = {
-            split: find_raw_text(names, self.languages, options, columns) for split, names in given.items() if names
-        }
+        given, options = {"train": named or self.train, "dev": self.dev, "test": self.test}, self.reading_options()
+        texts = {split: find_raw_text(names, self.languages, options) for split, names in given.items() if names}
         annotated = next((text for split in texts.values() for text in split if text.annotations), None)
         if annotated is not None and not self.tokenised:
             say(f"{annotated.name} come with factors or trees, so all text is taken as tokenised.")
         settings = self.fill(Preparation, tokenised=self.tokenised or annotated is not None)
         scratch = storage.absolute(scratch) if scratch and storage.is_local(scratch) else None
-        return Job(texts, settings, workers, scratch, self.lenient)
-
-    def _positions(self) -> tuple[int, int] | None:
-        if self.columns is None:
-            return None
-        numbers = [int(number) - 1 for number in self.columns if number.strip().isdecimal()]
-        if len(numbers) != 2 or len(self.columns) != 2 or min(numbers) < 0 or numbers[0] == numbers[1]:
-            raise UsageError(
-                f"--columns is {','.join(self.columns)}. Give two different column numbers from 1, as in 2,3."
-            )
-        return numbers[0], numbers[1]
+        return PrepareJob(texts, settings, workers, scratch, self.lenient)
 
 
 @dataclass(kw_only=True)
@@ -72,7 +59,7 @@ class AnyText(AlignedText, RawTextSettings):
                 return None
             raise
         for name, one in declared(type(self)).items():
-            if one.group is RawTextSettings and name != "columns" and getattr(self, name) != one.default:
+            if one.group is RawTextSettings and getattr(self, name) != one.default:
                 raise UsageError(
                     f"{one.label} applies to raw text, and this corpus has links already. "
                     "Leave it out, or align the text anew with `rulesel prepare --tokenised`."
@@ -98,7 +85,9 @@ def prepare(given: PrepareSettings) -> Result:
     return Result(given.out, {**record, "prefixes": {name: storage.join(given.out, name) for name in record["splits"]}})
 
 
-def write_corpus(job: Job, out: str, beam_options: tuple[str, ...], overwrite: bool, afresh: bool) -> dict[str, Any]:
+def write_corpus(
+    job: PrepareJob, out: str, beam_options: tuple[str, ...], overwrite: bool, afresh: bool
+) -> dict[str, Any]:
     runner = choose_runner(list(beam_options), job.workers)
     if job.settings.spacy or job.settings.target_spacy:
         runner.check_shared(out=out)
@@ -108,7 +97,7 @@ def write_corpus(job: Job, out: str, beam_options: tuple[str, ...], overwrite: b
         return job.run(out, functools.partial(_annotate_shards, runner), overwrite, afresh)
 
 
-def preparation_steps(job: Job) -> int:
+def preparation_steps(job: PrepareJob) -> int:
     """Checking each split, tokenising, aligning, annotating each side, and writing."""
     return len(job.texts) + 3 + bool(job.settings.spacy) + bool(job.settings.target_spacy)
 

@@ -18,7 +18,7 @@ from rulesel_core.corpus.files import Corpus, find_corpus
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.features.systems import choose_system
 from rulesel_core.generation.shards import AUTOMATIC_HOLDOUT
-from rulesel_core.prepare.job import Job
+from rulesel_core.prepare.job import PrepareJob
 from rulesel_core.report.page import REPORT, write_report
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
@@ -46,9 +46,9 @@ def run(given: RunSettings) -> Result:
     with pipes_read_once():
         found = given.aligned_corpora() or given.preparation(given.cores, given.scratch)
 
-    preparing = preparation_steps(found) if isinstance(found, Job) else 0
+    preparing = preparation_steps(found) if isinstance(found, PrepareJob) else 0
     with steps(preparing + generation_run.count_steps(request) + 3):
-        corpora = _prepared(given, found, storage.join(out, "corpus")) if isinstance(found, Job) else found
+        corpora = _prepared(given, found, storage.join(out, "corpus")) if isinstance(found, PrepareJob) else found
         choose_system(system, (*corpora["train"].annotations, *stored), HOLE_LIMIT)
         if "dev" not in corpora and given.holdout is None:
             say("There is no --dev, so some training pairs are held out for it. --holdout sets how many.")
@@ -75,7 +75,7 @@ def run(given: RunSettings) -> Result:
     return Result(out, facts | {"stats": manifest.stats(), "training": training, "evaluation": evaluation})
 
 
-def _prepared(given: RunSettings, job: Job, folder: str) -> dict[str, Corpus]:
+def _prepared(given: RunSettings, job: PrepareJob, folder: str) -> dict[str, Corpus]:
     say(f"The training text has no word links, so it is taken as raw text and prepared first, in {folder}.")
     record = write_corpus(job, folder, given.beam_options, given.overwrite, afresh=False)
     say(describe_splits(record))

@@ -14,8 +14,7 @@ from pipelines.workflows.settings import OptionalPath, Parallel, Path, Paths, Wr
 from pipelines.workflows.tune import SearchLimits
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress, say, warn
-from rulesel_core.corpus import formats
-from rulesel_core.corpus.lines import LINE_LIMIT, each_line, read_blocks
+from rulesel_core.corpus.lines import HEAD_LINES, LINE_LIMIT, each_line
 from rulesel_core.export import output
 from rulesel_core.scoring.scorer import describe_lack
 from rulesel_core.scoring.sentences import Input, Sentence, as_sentences, from_files, from_strings
@@ -117,7 +116,7 @@ def _inputs(
     if sentences is not None:
         lines = [sentence.text.encode() for sentence in sentences]
         plain = not any(sentence.factors or sentence.tree for sentence in sentences)
-        if not is_raw(itertools.islice(lines, formats.HEAD_LINES), plain):
+        if not is_raw(itertools.islice(lines, HEAD_LINES), plain):
             return from_strings(sentences, any_length=True), False
         if not plain:
             raise _annotated_but_raw()
@@ -128,9 +127,7 @@ def _inputs(
             if text.format == "text" and text.factors:
                 say(f"Reading the tokens as {'|'.join(text.factors)}.")
             return from_files(files, given.lenient), False
-        if container := formats.container_format(text.url):
-            raise UsageError(f"{given.source} is {container}. Give plain text with one sentence a line.")
-        lines = each_line(read_blocks(text.url, given.encoding))
+        lines = each_line(replace(text, factors=()).blocks())
     if system.text.own_tokeniser:
         warn("another tool tokenised the training corpus. For the best result, use it on the input too.")
     return system.text.read_raw(lines, system.languages[0], annotations), True

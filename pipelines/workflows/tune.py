@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from pipelines.workflows.calling import Result, workflow
-from pipelines.workflows.corpus import UNNAMED_LANGUAGES, Encoded, with_prepared_corpora
+from pipelines.workflows.corpus import Encoded, with_prepared_corpora
 from pipelines.workflows.settings import (
     OptionalPath,
     Parallel,
@@ -18,7 +18,7 @@ from pipelines.workflows.settings import (
 )
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus.files import parse_languages
+from rulesel_core.corpus.files import UNNAMED_LANGUAGES, parse_languages
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
 from rulesel_core.translation.system import Search, TextConventions, new_system, read_system

@@ -4,14 +4,14 @@ import numpy as np
 
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.columns import Links, Status
-from rulesel_core.corpus.files import Part
-from rulesel_core.corpus.formats import Column
+from rulesel_core.corpus.files import CorpusPart
+from rulesel_core.corpus.formats import GIZA, Column
 
 WINDOW = 50
 _LENIENT = "--lenient skips such lines instead."
 
 
-class Tally:
+class BadLines:
     """The bad lines of one file: how many, the first, and where they begin to crowd."""
 
     def __init__(self, share: float, crowd: int) -> None:
@@ -49,9 +49,9 @@ def out_of_range(links: Links, source: np.ndarray, target: np.ndarray, shift: in
 
 
 class LinkAudit:
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: CorpusPart) -> None:
         self._part, self._links = part, part.links
-        self._outside, self._malformed = Tally(0.1, 14), Tally(0.1, 25)
+        self._outside, self._malformed = BadLines(0.1, 14), BadLines(0.1, 25)
         self._example = ""
         self._holds_zero = False
         # How many pairs stay out of range with the order of the sides changed, the first position changed, or both.
@@ -95,8 +95,18 @@ class LinkAudit:
                 return f"They fit when read {' and '.join(causes)}: {' and '.join(remedies)}."
         return None
 
+    def _other_sentences(self) -> str:
+        first, part = self._malformed.crowded_from or self._malformed.first, self._part
+        return (
+            f"{self._links.place(first)}: the record holds other words than {part.source.place(first)} and "
+            f"{part.target.url}, as {self._malformed.bad:,} of the first {self._malformed.seen:,} do. The files drift "
+            "apart, or other text was aligned: look for a lost or added line here."
+        )
+
     def check(self) -> None:
         outside, links = self._outside, self._links
+        if self._malformed.many and links.format == GIZA:
+            raise UsageError(f"{self._other_sentences()} {_LENIENT}")
         if self._malformed.many:
             raise UsageError(
                 f"{links.place(self._malformed.first)}: not word links, like {self._malformed.bad - 1:,} more of the "
@@ -124,6 +134,8 @@ class LinkAudit:
     def warnings(self) -> list[str]:
         """Signs of wrong links that stay in range, as those for a coarser tokenisation do."""
         seen = self._outside.seen
+        if self._malformed.bad and self._links.format == GIZA:
+            return [f"{self._other_sentences()} Those pairs are skipped."]
         if seen >= 20 and not self._holds_zero:
             return [f"No link of {self._links.url} reaches a first token. If they count from 1, add --links-one-based."]
         return [
@@ -137,7 +149,7 @@ class LinkAudit:
 class AnnotationAudit:
     def __init__(self, column: Column, text: Column) -> None:
         self._column, self._text = column, text
-        self._other_words, self._malformed = Tally(0.25, 30), Tally(0.25, 30)
+        self._other_words, self._malformed = BadLines(0.25, 30), BadLines(0.25, 30)
 
     def add(self, start: int, statuses: np.ndarray, usable: np.ndarray) -> None:
         self._other_words.add(start, usable & (statuses == Status.OTHER_WORDS), int(usable.sum()))

@@ -6,16 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus import formats
+from rulesel_core.corpus import formats, giza, segments
+from rulesel_core.corpus.containers import SGML, container_format
 from rulesel_core.corpus.formats import BARS, Column, Role
 from rulesel_core.corpus.lines import check_encoding
-from rulesel_core.corpus.link_formats import giza_lists_target
+from rulesel_core.corpus.link_formats import are_links
+from rulesel_core.corpus.naming import existing, expand, expand_prefixes, parts_in, text_file, without_compression
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
-from rulesel_core.corpus.streams import SUFFIXES, keep_pipes
+from rulesel_core.corpus.streams import in_archive, is_file, keep_pipes
+from rulesel_core.corpus.tables.choosing import check_columns
+from rulesel_core.corpus.tables.table import open_delimited, open_keyed
 
-_SIDES = ("source", "target")
+UNNAMED_LANGUAGES = ("source", "target")
 _FLAGS = {"links": "--alignment"}
 
 
@@ -35,12 +38,15 @@ class ReadingOptions:
     factor_order: tuple[str, ...] | None = None
     compose_accents: bool = False
     lenient: bool = False
+    columns: tuple[str, ...] | None = None  # of a table: source, target and perhaps links, by name or number from 1
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
             check_encoding(self.encoding)
         if not 1 <= self.max_tokens <= TOKEN_LIMIT:
             raise UsageError(f"--max-tokens is {self.max_tokens}. Give a number from 1 to {TOKEN_LIMIT}.")
+        if self.columns is not None:
+            check_columns(self.columns)
         order = self.factor_order
         if order is not None:
             named = [name for name in order[1:] if name != "other"]
@@ -53,7 +59,7 @@ class ReadingOptions:
 
 
 @dataclass(frozen=True)
-class Part:
+class CorpusPart:
     """Files that run in parallel."""
 
     source: Column
@@ -71,7 +77,7 @@ class Part:
 class Corpus:
     """One split: its parts, read in order."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[CorpusPart, ...]
     options: ReadingOptions = ReadingOptions()
 
     @property
@@ -83,63 +89,13 @@ class Corpus:
         return ", ".join(part.source.url for part in self.parts)
 
 
-def _natural(name: str) -> list[Any]:
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split("([0-9]+)", name))]
-
-
-def _matches(pattern: str) -> list[str]:
-    if storage.is_local(pattern):
-        return glob.glob(storage.absolute(pattern) if pattern.startswith(("file://", "~")) else pattern)
-    system, path = storage.filesystem(pattern)
-    return [system.unstrip_protocol(match) for match in system.glob(path)]
-
-
-def expand(patterns: Sequence[str]) -> list[str]:
-    """File names, with the matches of each pattern in natural order: `part-2` before `part-10`."""
-    urls = []
-    for pattern in patterns:
-        if not glob.has_magic(pattern) or storage.exists(pattern):
-            urls.append(pattern)
-        elif found := _matches(pattern):
-            urls += sorted(found, key=_natural)
-        else:
-            raise UsageError(f"No file matches {pattern}. Check the pattern.")
-    return urls
-
-
-def existing(*names: str) -> str | None:
-    """The first of `names` that is there, plain or compressed."""
-    return next((name + end for name in names for end in ("", *SUFFIXES) if storage.exists(name + end)), None)
-
-
-def is_file(url: str) -> bool:
-    system, path = storage.filesystem(url)
-    return url == "-" or bool(system.exists(path) and not system.isdir(path))
-
-
-def text_file(prefix: str, language: str) -> str | None:
-    return existing(f"{prefix}.{language}", f"{prefix}.{language}.conllu")
-
-
-def expand_prefixes(prefixes: Sequence[str], language: str | None) -> list[str]:
-    """Prefixes, and the names of files that hold both sides."""
-    found = []
-    for prefix in prefixes:
-        shards = set()
-        if language and glob.has_magic(prefix) and not text_file(prefix, language):
-            ending = re.compile(rf"\.{re.escape(language)}(\.conllu)?({'|'.join(map(re.escape, SUFFIXES))})?$")
-            shards = {ending.sub("", url) for url in _matches(f"{prefix}.{language}*") if ending.search(url)}
-        found += sorted(shards, key=_natural) or ([prefix] if text_file(prefix, language or "") else expand([prefix]))
-    return found
-
-
 def files_of(prefix: str, langs: tuple[str, str] | None) -> dict[str, str]:
     """The files that a prefix stands for, by their role. A file that holds both sides has the role `both`."""
     source = text_file(prefix, langs[0]) if langs else None
     if source is None and is_file(prefix):
-        stem = re.sub(rf"({'|'.join(map(re.escape, SUFFIXES))})$", "", prefix)
+        stem = without_compression(prefix)
         links = existing(f"{stem}.align", f"{stem.rpartition('.')[0] or stem}.align") if prefix != "-" else None
-        return {"both": prefix, **({"links": links} if links and links != prefix else {})}
+        return {"both": prefix, **({"links_beside": links} if links and links != prefix else {})}
     if langs is None:
         raise UsageError(f"There is no file {prefix}. If it is a prefix, add the languages, as in --langs fr-en.")
     target = text_file(prefix, langs[1])
@@ -159,74 +115,102 @@ def files_of(prefix: str, langs: tuple[str, str] | None) -> dict[str, str]:
     return {role: url for role, url in found.items() if url is not None}
 
 
-def _sides_of(url: str, options: ReadingOptions) -> list[Column]:
-    whole = Column(url, "text", "text", options.encoding)
-    count = 1 if formats.container_format(url) else formats.count_fields(whole.head())
-    if count == 1:
-        raise NoLinks(
-            f"{url} is not a `source ||| target ||| links` file. Give a prefix, as in `--train corpus --langs fr-en` "
-            "for corpus.fr, corpus.en and corpus.align; `rulesel prepare` makes those from raw text."
-        )
-    if count > 3:
+def _link_field(head: list[bytes], count: int, url: str) -> int:
+    """Among more than three fields, the links follow the two sides, and the others are numbers."""
+    rows = [[field.decode(errors="replace") for field in formats.split_bars(line, count)] for line in head]
+    values = [[row[at].strip() for row in rows if row[at].strip()] for at in range(count)]
+    texts = [at for at in range(count) if sum(map(_is_number, values[at])) <= 0.7 * len(values[at])]
+    if len(texts) != 3 or texts[2] - texts[0] != 2 or not are_links(values[texts[2]], named=True):
         raise UsageError(f"{url} has {count} fields a line. Keep only `source ||| target ||| links`.")
-    columns = [replace(whole, format=BARS, field=(index, count)) for index in range(2)]
-    return [formats.with_factors(column, column.head(), options.factor_order) for column in columns]
+    return texts[2]
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?|-?inf|nan", text))
+
+
+def _columns_within(url: str, languages: tuple[str, str], options: ReadingOptions) -> list[Column]:
+    """The source, the target and perhaps the links, of a file that holds both sides."""
+    whole, container = Column(url, "text", "text", options.encoding), container_format(url)
+    if container == SGML:
+        raise UsageError(f"{url} is {SGML}, which holds one side. Give both: --source FILE --target FILE.")
+    if not container and (count := formats.count_fields(head := whole.head())) > 1:
+        first = _link_field(head, count, url) - 2 if count > 3 else 0
+        columns = [replace(whole, format=BARS, field=(first + index, count)) for index in range(min(count, 3))]
+    else:
+        reading = languages, options.encoding, options.columns
+        table = open_keyed(url, container, *reading) if container else open_delimited(url, *reading)
+        count = 2 if table.choice.links is None else 3
+        columns = [replace(whole, format=table.format, table=table, field=(index, count)) for index in range(count)]
+        if count == 2:
+            return columns
+    sides = [formats.with_factors(column, column.head(), options.factor_order) for column in columns[:2]]
+    return sides + [replace(column, role="links") for column in columns[2:]]
 
 
 def _oriented(links: Column, source: Column, target: Column, options: ReadingOptions) -> Column:
-    target_first = None
-    if links.format == "GIZA++ A3":
-        head = replace(links, format="text").head()
-        target_first = giza_lists_target(head, links.url, source.head(), target.head())
-    return replace(
-        links,
-        one_based=options.one_based and not links.is_numbered,
-        target_first=options.target_first if target_first is None else target_first,
-    )
+    links = replace(links, one_based=options.one_based and not links.is_numbered, target_first=options.target_first)
+    if links.format != formats.GIZA:
+        return links
+    head = replace(links, format="text").head()
+    swapped, same_words = giza.compare_heads(head, links.url, source.head(), target.head())
+    swapped = options.target_first if swapped is None else swapped
+    texts = (target, source) if swapped else (source, target)
+    return replace(links, target_first=swapped, texts=texts, same_words=same_words)
 
 
-def text_columns(files: dict[str, str], options: ReadingOptions) -> dict[str, Column]:
-    """Both sides with their factors and trees, named by the fields of `Part`."""
+def find_columns(files: dict[str, str], languages: tuple[str, str], options: ReadingOptions) -> dict[str, Column]:
+    """Both sides with their factors and trees, and the links that their own file has, named as in `CorpusPart`."""
 
     def column(name: str, role: Role) -> Column | None:
-        return formats.detect(files[name], role, options.encoding, options.factor_order) if name in files else None
+        if name not in files:
+            return None
+        return formats.detect(files[name], role, options.encoding, options.factor_order, side=name == "target")
 
-    source, target = _sides_of(files["both"], options) if "both" in files else (column(side, "text") for side in _SIDES)
+    within = _columns_within(files["both"], languages, options) if "both" in files else []
+    source, target = within[:2] or (column(side, "text") for side in UNNAMED_LANGUAGES)
     assert source is not None and target is not None
+    if source.format == target.format == SGML:
+        segments.check_same_documents(source.url, target.url, options.encoding)
     annotated = column("source_conllu", "text") or source
-    found = {
-        "source": source,
-        "target": target,
+    annotations = {
         "source_factors": column("source_factors", "factors") or formats.annotation_within(annotated, "factors"),
         "source_trees": column("source_trees", "trees") or formats.annotation_within(annotated, "trees"),
         "target_trees": column("target_trees", "trees") or formats.annotation_within(target, "trees"),
     }
-    return {name: column for name, column in found.items() if column is not None}
+    found = dict(zip((*UNNAMED_LANGUAGES, "links"), (source, target, *within[2:]), strict=False))
+    for name, annotation in annotations.items():
+        if annotation is not None:
+            found[name] = formats.over_text(annotation, target if name == "target_trees" else source)
+    return found
 
 
-def _part(files: dict[str, str], options: ReadingOptions, lack: str) -> Part:
-    columns = text_columns(files, options)
-    source = columns["source"]
-    if "links" in files:
-        links = formats.detect(files["links"], "links", options.encoding)
-    elif source.field == (0, 3):
-        links = replace(source, role="links", field=(2, 3), factors=())
-    else:
+def _part(files: dict[str, str], languages: tuple[str, str] | None, options: ReadingOptions, lack: str) -> CorpusPart:
+    columns = find_columns(files, languages or UNNAMED_LANGUAGES, options)
+    source, links = columns["source"], columns.pop("links", None)
+    # A table mostly holds raw text, to which links that merely lie beside it do not belong.
+    urls = [url for role, url in files.items() if role.startswith("links") and not (source.table and "beside" in role)]
+    if urls:
+        links = replace(formats.detect(urls[0], "links", options.encoding), parts=tuple(urls[1:]))
+        if links.parts and links.format != formats.GIZA:
+            raise UsageError(f"{urls[0]} is no part of a GIZA++ A3 file. Give one file of links for each of text.")
+    if links is None:
+        lack = "no column holds any" if source.table else lack
         raise NoLinks(f"{source.url} has no word links: {lack}. Supply them, or align with `rulesel prepare`.")
-    return Part(links=_oriented(links, source, columns["target"], options), **columns)
+    return CorpusPart(links=_oriented(links, source, columns["target"], options), **columns)
 
 
 def find_corpus(prefixes: Sequence[str] | str, langs: tuple[str, str] | str | None, **options: Any) -> Corpus:
     """The corpus at `prefixes`. `options` are the fields of `ReadingOptions`."""
     reading = ReadingOptions(**options)
     languages = parse_languages(langs) if isinstance(langs, str) else langs
-    names = expand_prefixes([prefixes] if isinstance(prefixes, str) else prefixes, languages and languages[0])
+    names = expand_prefixes([prefixes] if isinstance(prefixes, str) else prefixes, languages)
     found = [files_of(name, languages) for name in names]
     keep_pipes(url for files in found for url in files.values())
     parts, lacks = [], []
     for name, files in zip(names, found, strict=True):
         try:
-            parts.append(_part(files, reading, f"there is no {name}.align"))
+            parts.append(_part(files, languages, reading, f"there is no {name}.align"))
         except NoLinks as lack:
             lacks.append(lack)
     if lacks:  # among aligned shards, one without links is a missing file and not raw text
@@ -237,6 +221,12 @@ def find_corpus(prefixes: Sequence[str] | str, langs: tuple[str, str] | str | No
 def shards_of(named: dict[str, Sequence[str]]) -> list[dict[str, str]]:
     """The first file of each role, then the second, and so on. `source` alone holds both sides."""
     urls = {role: expand(patterns) for role, patterns in named.items() if patterns}
+    if "target" not in urls:
+        urls["source"] = [inner for url in urls["source"] for inner in parts_in(url) or [url]]
+    if len(urls["source"]) == 1 and (links := urls.get("links")) and all(map(giza.PART.search, links)):
+        if len(links) == 1 and not in_archive(links[0]):
+            links = expand([giza.PART.sub(".part[0-9]*", glob.escape(links[0]))])
+        urls |= {"links" + f" {number}" * bool(number): [url] for number, url in enumerate(links)}
     if len({len(shards) for shards in urls.values()}) > 1:
         counts = ", ".join(f"{len(urls[role])} for {_FLAGS.get(role, '--' + role.replace('_', '-'))}" for role in urls)
         raise UsageError(f"The numbers of files differ: {counts}. Give one file of each kind for every shard.")
@@ -245,11 +235,14 @@ def shards_of(named: dict[str, Sequence[str]]) -> list[dict[str, str]]:
     return [dict(zip(urls, shard, strict=True)) for shard in zip(*urls.values(), strict=True)]
 
 
-def corpus_of_files(named: dict[str, Sequence[str]], **options: Any) -> Corpus:
-    """The corpus in files or patterns, named by the fields of `Part`."""
+def corpus_of_files(
+    named: dict[str, Sequence[str]], langs: tuple[str, str] | str | None = None, **options: Any
+) -> Corpus:
+    """The corpus in files or patterns, named by the fields of `CorpusPart`."""
     reading, shards = ReadingOptions(**options), shards_of(named)
     keep_pipes(url for files in shards for url in files.values())
-    return Corpus(tuple(_part(files, reading, "--alignment is not given") for files in shards), reading)
+    languages = parse_languages(langs) if isinstance(langs, str) else langs
+    return Corpus(tuple(_part(files, languages, reading, "--alignment is not given") for files in shards), reading)
 
 
 def parse_languages(text: str) -> tuple[str, str]:

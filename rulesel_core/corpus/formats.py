@@ -1,30 +1,24 @@
 """What other tools write, recognised by its first lines and turned into one line a sentence."""
 
 import itertools
+import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus import conllu, link_formats
-from rulesel_core.corpus.lines import (
-    LINE_LIMIT,
-    MALFORMED,
-    TOO_LONG,
-    each_line,
-    marked_encoding,
-    read_blocks,
-    whole_lines,
-)
-from rulesel_core.corpus.streams import read_chunks
-from rulesel_core.corpus.token_kernel import after_lines, strip_factors
-from rulesel_core.corpus.tree_kernel import join_indented
+from rulesel_core.corpus import conllu, giza, link_formats, parser_output, segments
+from rulesel_core.corpus.containers import JSON, JSONL, SGML, WMT_XML, container_format
+from rulesel_core.corpus.lines import LINE_LIMIT, MALFORMED, TOO_LONG, each_line, first_lines, read_blocks, whole_lines
+from rulesel_core.corpus.tables.table import PairTable
+from rulesel_core.corpus.token_kernel import strip_factors
 
 Role = Literal["text", "links", "factors", "trees"]
-HEAD_LINES = 300
 BARS = "source ||| target"
+GIZA, NAACL, INDENTED, TALKS = "GIZA++ A3", "NAACL", "indented Penn brackets", "IWSLT text with tags"
+_NUMBERED, _AMONG_FIELDS = "Pharaoh after sentence numbers", "Pharaoh among other fields"
 _PLAIN = {"text": "text", "links": "Pharaoh", "factors": "Moses factors", "trees": "Penn brackets"}
 _TREE_TAG = re.compile(rb"<tree [^<>\n]*>|</tree>")
 _BARS_ALONE = re.compile(rb"(?<![^ \t])\|\|\|(?![^ \t])")
@@ -39,37 +33,65 @@ class Column:
     role: Role
     format: str
     encoding: str | None = None
-    field: tuple[int, int] = (0, 1)  # which one, of how many between `|||`
+    field: tuple[int, int] = (0, 1)  # which one, of how many between `|||`; or the side, and 2 for a table's links
     factors: tuple[str, ...] = ()  # the parts of a factored token
     one_based: bool = False
     target_first: bool = False
+    table: PairTable | None = None
+    layout: conllu.ConllLayout | None = None
+    parts: tuple[str, ...] = ()  # the files of MGIZA's other threads
+    texts: tuple["Column", ...] = ()  # what A3 and CoNLL files are compared with
+    same_words: bool = True  # as those texts have; an A3 file may hold their stems
 
     @property
     def is_numbered(self) -> bool:
         """Whether the file names its sentences, and so may leave out those with nothing to tell."""
-        return self.format in ("GIZA++ A3", "NAACL")
+        return self.format in (GIZA, NAACL)
 
     @property
     def unit(self) -> str:
-        return "sentence" if self.is_numbered or self.format in ("CoNLL-U", "indented Penn brackets") else "line"
+        if self.table or self.format in (SGML, WMT_XML, TALKS):
+            return "row" if self.table else "segment"
+        return "sentence" if self.is_numbered or self.layout or self.format in (INDENTED, _NUMBERED) else "line"
 
     def place(self, index: int) -> str:
         return f"{self.url}, {self.unit} {index + 1}"
 
-    def blocks(self) -> Iterator[bytes]:
-        blocks = read_blocks(self.url, self.encoding)
+    def _stored_lines(self, url: str | None = None) -> Iterator[bytes]:
+        return each_line(read_blocks(url or self.url, self.encoding))
+
+    def _converted_lines(self) -> Iterator[bytes] | None:
+        texts = [each_line(text.blocks()) for text in self.texts]
+        if self.table:
+            return _cells(self.table, self.field[0])
+        if self.layout:
+            return conllu.conll_lines(self._stored_lines(), self.url, self.layout, self.role, *texts)
         if self.format == BARS:
-            blocks = _in_blocks(split_bars(line, self.field[1])[self.field[0]] for line in each_line(blocks))
-        elif self.format == "CoNLL-U":
-            blocks = _in_blocks(conllu.conllu_lines(each_line(blocks), self.url, self.role))
-        elif self.format == "GIZA++ A3":
-            blocks = _in_blocks(link_formats.giza_lines(each_line(blocks), self.url))
-        elif self.format == "NAACL":
-            blocks = _in_blocks(
-                link_formats.naacl_lines(lambda: each_line(read_blocks(self.url, self.encoding)), self.url)
-            )
-        elif self.format == "indented Penn brackets":
-            blocks = whole_lines(_joined_trees(blocks, self.url), self.url)
+            return (split_bars(line, self.field[1])[self.field[0]] for line in self._stored_lines())
+        if self.format == GIZA:
+            parts = {url: self._stored_lines(url) for url in (self.url, *self.parts)}
+            return giza.giza_lines(parts, zip(*texts, strict=False) if texts else None, self.same_words)
+        if self.format == NAACL:
+            return link_formats.naacl_lines(self._stored_lines, self.url)
+        if self.format == _NUMBERED:
+            return link_formats.numbered_lines(self._stored_lines, self.url)
+        if self.format == _AMONG_FIELDS:
+            return link_formats.links_among_fields(self._stored_lines())
+        if self.format == TALKS:
+            return segments.without_talk_tags(self._stored_lines())
+        if self.format == SGML:
+            return (_as_line(segment.text) for segment in segments.first_version(self.url, self.encoding))
+        if self.format == WMT_XML:
+            return map(_as_line, segments.side_of(self.url, self.encoding, self.field[0]))
+        return None
+
+    def blocks(self) -> Iterator[bytes]:
+        lines = self._converted_lines()
+        blocks = read_blocks(self.url, self.encoding) if lines is None else _in_blocks(lines)
+        if self.format in (INDENTED, _PLAIN["trees"]):
+            blocks = parser_output.one_line_for_a_skip(blocks)
+        if self.format == INDENTED:
+            blocks = whole_lines(parser_output.joined_trees(blocks, self.url), self.url)
         elif self.format == "Moses XML" and self.role == "text":
             blocks = (_TREE_TAG.sub(b" ", block) for block in blocks)
         if self.role == "text" and self.factors:
@@ -77,30 +99,23 @@ class Column:
         return blocks
 
     def head(self) -> list[bytes]:
-        return _head(self.blocks())
+        return first_lines(self.blocks())
 
 
-def _head(blocks: Iterator[bytes]) -> list[bytes]:
-    lines: list[bytes] = []
-    for block in blocks:
-        lines += block[: after_lines(block, 0, HEAD_LINES - len(lines))[0]].split(b"\n")[:-1]
-        if len(lines) == HEAD_LINES:
-            break
-    return lines
+def _as_line(text: str) -> bytes:
+    return text.replace("\n", " ").replace("\r", " ").encode()
+
+
+def _cells(table: PairTable, field: int) -> Iterator[bytes]:
+    for row in table.rows():
+        if row.line >= table.header_line:
+            cell = (row.source, row.target, row.links)[field]
+            yield {"too_long": TOO_LONG, "malformed_line": MALFORMED}.get(row.fault) or _as_line(cell)
 
 
 def _in_blocks(lines: Iterator[bytes]) -> Iterator[bytes]:
     while some := list(itertools.islice(lines, 250)):
         yield b"\n".join(line if len(line) <= LINE_LIMIT else TOO_LONG for line in some) + b"\n"
-
-
-def _joined_trees(blocks: Iterable[bytes], url: str) -> Iterator[bytes]:
-    depth = 0
-    for block in blocks:
-        if TOO_LONG in block:
-            raise UsageError(f"{url} has a line of more than {LINE_LIMIT >> 20} MiB. Put `(())` in that tree's place.")
-        joined, depth = join_indented(block, depth)
-        yield joined
 
 
 def split_bars(line: bytes, fields: int) -> list[bytes]:
@@ -115,30 +130,9 @@ def split_bars(line: bytes, fields: int) -> list[bytes]:
     return [MALFORMED] * fields
 
 
-def container_format(url: str) -> str | None:
-    """ "Parquet", "TMX" or "JSONL", which hold raw text in several languages."""
-    start = next(read_chunks(url), b"")[:4096]
-    if start.startswith(b"PAR1\x15"):
-        return "Parquet"
-    text = start.decode(marked_encoding(start) or "latin-1", "ignore").lstrip("\ufeff \t\r\n")
-    if text.startswith(("<?xml", "<!DOCTYPE", "<tmx", "<!--")):
-        return "TMX"
-    return "JSONL" if re.match(r'\{\s*"[^"\n]*"\s*:', text) else None
-
-
 def count_fields(head: list[bytes]) -> int:
     counts = Counter(len(_BARS_ANYWHERE.findall(line)) + 1 for line in head if line.strip())
     return counts.most_common(1)[0][0] if counts else 1
-
-
-def _is_indented(head: list[bytes]) -> bool:
-    filled = [line for line in head if line.strip()]
-    # A tree on one line opens as many brackets as it closes, but for a bracket that is a word.
-    unbalanced = sum(line.count(b"(") != line.count(b")") for line in filled)
-    indents = {len(line) - len(line.lstrip()) for line in filled}
-    continued = len(indents) > 1 and any(line.count(b"(") > line.count(b")") for line in filled)
-    spaced = len(filled) > 2 and head[::2] == filled
-    return (continued and unbalanced * 5 > len(filled)) or spaced
 
 
 def _factor_order(head: list[bytes], role: Role) -> tuple[str, ...]:
@@ -167,27 +161,53 @@ def with_factors(column: Column, head: list[bytes], order: tuple[str, ...] | Non
     return replace(column, factors=order if order and len(order) == len(found) else found)
 
 
-def detect(url: str, role: Role, encoding: str | None = None, factor_order: tuple[str, ...] | None = None) -> Column:
-    head = _head(read_blocks(url, encoding))
-    column = Column(url, role, _PLAIN[role], encoding)
+def _is_json(head: list[bytes], form: str) -> bool:
+    """A sentence may begin as JSON does."""
+    try:
+        return bool(json.loads(head[0]))
+    except (ValueError, RecursionError):
+        return form == JSON and (head[0] == TOO_LONG or head[0].rstrip().endswith((b"[", b"{", b",")))
+
+
+def detect(
+    url: str, role: Role, encoding: str | None = None, factor_order: tuple[str, ...] | None = None, side: int = 0
+) -> Column:
+    """`side` is 1 for references, which WMT's XML holds beside the source."""
+    column, container = Column(url, role, _PLAIN[role], encoding), container_format(url)
+    if container in (SGML, WMT_XML) and role == "text":
+        return replace(column, format=container, field=(side, 2))
+    if container and (container not in (JSON, JSONL) or _is_json(first_lines(read_blocks(url, encoding)), container)):
+        raise UsageError(
+            f"{url} is {container}, and here it must be {column.format} with one sentence a line. "
+            "A file that holds both sides goes by itself, as in --train FILE."
+        )
+    head = first_lines(read_blocks(url, encoding))
     if role == "links":
-        if link_formats.is_giza(head):
-            return replace(column, format="GIZA++ A3")
-        return replace(column, format="NAACL") if link_formats.is_naacl(head) else column
-    if conllu.is_conllu(head):
-        return replace(column, format="CoNLL-U", factors=("word", "pos", "lemma") if role == "factors" else ())
+        tests = {GIZA: giza.is_giza, NAACL: link_formats.is_naacl, _NUMBERED: link_formats.is_numbered}
+        tests[_AMONG_FIELDS] = link_formats.has_other_fields
+        return replace(column, format=next((form for form, fits in tests.items() if fits(head)), column.format))
+    if role == "text" and segments.has_talk_tags(head):
+        return replace(column, format=TALKS)
+    if layout := conllu.find_layout(head, url, role):
+        factors = ("word", "pos", "lemma") if role == "factors" else ()
+        return replace(column, format=layout.name, layout=layout, factors=factors)
     if role != "factors" and sum(b"<tree " in line for line in head) * 2 > sum(map(bool, head)):
         return replace(column, format="Moses XML")
     if role == "trees":
-        return replace(column, format="indented Penn brackets") if _is_indented(head) else column
+        return replace(column, format=INDENTED) if parser_output.is_spread(head) else column
     return with_factors(column, head, factor_order)
 
 
 def annotation_within(text: Column, role: Role) -> Column | None:
     """The factors or trees that a text file holds beside its words."""
-    if text.format == "CoNLL-U":
+    if text.layout:
         inner = replace(text, role=role, factors=("word", "pos", "lemma") if role == "factors" else ())
         return inner if any(line not in (b"", b"(())") for line in inner.head()) else None
     if role == "factors":
         return replace(text, role=role) if {"pos", "lemma"} & set(text.factors) else None
     return replace(text, role=role) if text.format == "Moses XML" else None
+
+
+def over_text(annotation: Column, text: Column) -> Column:
+    """Factors or trees that follow `text` where it has a contraction such as `du`."""
+    return replace(annotation, texts=(text,)) if annotation.layout and annotation.url != text.url else annotation

@@ -18,6 +18,8 @@ LINE_LIMIT = 1 << 20
 """A line of more bytes is not kept."""
 ENDLESS_LINE = 1 << 26
 """A line of more bytes ends the reading."""
+HEAD_LINES = 300
+"""So many lines tell a file's format."""
 
 # Bytes that UTF-8 never holds stand for a line that cannot be used, so that the numbering is kept.
 TOO_LONG = b"\xff"
@@ -31,6 +33,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _ASCII = bytes(range(128))
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)["']""")
 
 
 class Undecodable(Exception):
@@ -63,6 +66,14 @@ def marked_encoding(head: bytes) -> str | None:
         if little != big and head[:4096].count(0) >= 0.9 * (head[:4096].count(b" ") + head[:4096].count(b"\n")):
             return "utf-16-le" if little > big else "utf-16-be"
     return None
+
+
+def declared_encoding(url: str, named: str | None) -> str | None:
+    """The encoding that the user named, or else the one that an XML file declares."""
+    if named is None and (declared := _DECLARED.match(next(read_chunks(url), b""))):
+        check_encoding(declared[1].decode())
+        return declared[1].decode()
+    return named
 
 
 def _extends_ascii(encoding: str) -> bool:
@@ -158,6 +169,15 @@ def read_blocks(url: str, encoding: str | None = None) -> Iterator[bytes]:
                 yield block
     except Undecodable as error:
         raise error.in_file(url, lines) from None
+
+
+def first_lines(blocks: Iterator[bytes]) -> list[bytes]:
+    lines: list[bytes] = []
+    for block in blocks:
+        lines += block[: after_lines(block, 0, HEAD_LINES - len(lines))[0]].split(b"\n")[:-1]
+        if len(lines) == HEAD_LINES:
+            break
+    return lines
 
 
 def each_line(blocks: Iterable[bytes]) -> Iterator[bytes]:

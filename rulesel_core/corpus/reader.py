@@ -12,8 +12,8 @@ from rulesel_core.base.progress import warn
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.audit import AnnotationAudit, LinkAudit, out_of_range
 from rulesel_core.corpus.columns import Status
-from rulesel_core.corpus.files import Corpus, Part, find_corpus
-from rulesel_core.corpus.formats import Column
+from rulesel_core.corpus.files import Corpus, CorpusPart, find_corpus
+from rulesel_core.corpus.formats import GIZA, Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.parallel import ParallelLines
@@ -24,6 +24,8 @@ __all__ = ["Corpus", "PairReader", "find_corpus"]
 BATCH_LINES = 1000
 REASONS = ("too_long", "malformed_line", "empty_side", "malformed_links", "no_links", "link_out_of_range")
 """Why a pair is skipped. The first that applies is counted."""
+OTHER_SENTENCES = "mismatched_links"
+"""In place of `malformed_links`, for a record of an A3 file that holds other sentences than its pair's."""
 
 _NOTE_NAMES = {"source_factors": "factors", "source_trees": "tree", "target_trees": "target_tree"}
 _NOTES = {
@@ -84,7 +86,7 @@ class PairReader:
                 + (", or raise --max-tokens." if "too_long" in reasons else ".")
             )
 
-    def _read(self, part: Part) -> Iterator[pa.RecordBatch]:
+    def _read(self, part: CorpusPart) -> Iterator[pa.RecordBatch]:
         wanted = {
             name: column for name, column in part.columns().items() if name != "target_trees" or self._target_trees
         }
@@ -123,7 +125,7 @@ class PairReader:
 
     def _parse(
         self,
-        part: Part,
+        part: CorpusPart,
         blocks: dict[str, bytes],
         start: int,
         link_audit: LinkAudit,
@@ -154,8 +156,9 @@ class PairReader:
         for row in np.flatnonzero(~kept).tolist():
             fault = int(faults[:, row].argmax())
             column = part.links if fault >= 3 else part.source if source_faults[fault][row] else part.target
-            findings.append((row, REASONS[fault], column))
-            self.rejected.append((self.lines + row, REASONS[fault]))
+            reason = OTHER_SENTENCES if fault == 3 and column.format == GIZA else REASONS[fault]
+            findings.append((row, reason, column))
+            self.rejected.append((self.lines + row, reason))
 
         found = {"source": source.column, "target": target.column, "links": links.column}
         found["sentence"] = columns.as_arrow(np.arange(self.lines, self.lines + len(kept), dtype=np.int32))
@@ -194,7 +197,7 @@ class PairReader:
         return batch if kept.all() else batch.filter(columns.as_arrow(kept))
 
 
-def _decomposed(part: Part, blocks: dict[str, bytes], start: int) -> list[str]:
+def _decomposed(part: CorpusPart, blocks: dict[str, bytes], start: int) -> list[str]:
     return [
         f"{column.place(start + row)}: an accent is stored apart from its letter, so the word differs from its usual "
         "spelling. --compose-accents makes them one word."

@@ -5,7 +5,8 @@ import html
 import re
 import unicodedata
 
-_ENTITY = re.compile(r"&(?:amp|lt|gt|apos|quot|bar|bra|ket|#[0-9]{1,7}|#x[0-9a-fA-F]{1,6});")
+ENTITY = re.compile(r"&(?:[a-zA-Z]{2,10}|#[0-9]{1,7}|#x[0-9a-fA-F]{1,6});")
+_MOSES_ESCAPE = re.compile(r"&(?:amp|lt|gt|apos|quot|bar|bra|ket|#[0-9]{1,7}|#x[0-9a-fA-F]{1,6});")
 _OLD_MOSES = {"&bar;": "|", "&bra;": "[", "&ket;": "]"}
 _TREEBANK = {
     "-lrb-": "(",
@@ -14,8 +15,8 @@ _TREEBANK = {
     "-rsb-": "]",
     "-lcb-": "{",
     "-rcb-": "}",
-    "\\/": "/",
-    "\\*": "*",
+    **dict.fromkeys(["*lrb*", "#lrb#"], "("),
+    **dict.fromkeys(["*rrb*", "#rrb#"], ")"),
     "@-@": "-",
     "…": "...",
     "–": "-",
@@ -28,7 +29,11 @@ _TREEBANK = {
 
 def unescape(token: str) -> str:
     """Undo Moses' escapes, such as `&apos;` and `&#124;`."""
-    return _ENTITY.sub(lambda match: _OLD_MOSES.get(match[0]) or html.unescape(match[0]), token)
+    return _MOSES_ESCAPE.sub(lambda match: _OLD_MOSES.get(match[0]) or html.unescape(match[0]), token)
+
+
+def tokens_of(line: bytes) -> list[bytes]:
+    return list(filter(None, line.replace(b"\t", b" ").split(b" ")))
 
 
 def composed(block: bytes) -> bytes:
@@ -45,7 +50,7 @@ def first_decomposed(block: bytes) -> int | None:
 
 
 def _plain(word: str) -> str:
-    word = unescape(unescape(word.casefold()))
+    word = re.sub(r"\\+(?=\W)", "", unescape(unescape(word.casefold())))  # the Treebank's `\/`, BitPar's `\(`
     for written, meant in _TREEBANK.items():
         word = word.replace(written, meant)
     # Lowercasing the Turkish İ leaves a dot that other tools drop.

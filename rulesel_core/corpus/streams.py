@@ -1,35 +1,26 @@
-"""The bytes of an input: from a file, a URL or a pipe, decompressed according to what they begin with."""
+"""The bytes of an input: from a file, a URL, a pipe or a file in an archive, decompressed."""
 
 import atexit
-import bz2
 import contextlib
 import contextvars
-import gzip
-import lzma
+import itertools
 import os
+import re
 import shutil
 import stat
 import sys
 import tempfile
 import threading
-import zlib
-from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any
-
-import pyarrow as pa
+from collections.abc import Iterable, Iterator
+from typing import IO
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus import archives
+from rulesel_core.corpus.compression import as_stream, compression_in, decompressed
 
-SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
-CHUNK_BYTES = 1 << 19
-
-_MAGIC = {
-    "gzip": (b"\x1f\x8b",),
-    "bzip2": tuple(b"BZh%d%s" % (level, block) for level in range(1, 10) for block in (b"1AY&SY", b"\x17rE8P\x90")),
-    "xz": (b"\xfd7zXZ\0",),
-    "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"),
-}
+_ARCHIVE_ENDING = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.\w+)$", re.IGNORECASE)
+_listings: dict[str, tuple[object, dict[str, archives.Member]]] = {}
 _copies: dict[str, str] = {}
 _drained: contextvars.ContextVar[set[str]] = contextvars.ContextVar("drained")
 
@@ -90,68 +81,93 @@ def open_stored(url: str) -> IO[bytes]:
     """The file as it is stored."""
     try:
         return storage.open_binary(_copies[url] if url in _copies and is_pipe(url) else url)
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         raise UsageError(f"There is no file {url}. Check the path.") from None
     except IsADirectoryError:
         raise UsageError(f"{url} is a folder. Name a file, or several with a pattern such as '{url}/*'.") from None
 
 
-def _compression(stream: IO[bytes]) -> str | None:
-    head = stream.read(10)
-    stream.seek(0)
-    return next((name for name, magic in _MAGIC.items() if head.startswith(magic)), None)
-
-
 def compression_of(url: str) -> str | None:
+    if in_archive(url):
+        return None
     with open_stored(url) as stream:
-        return _compression(stream)
+        return compression_in(stream.read(10))
 
 
-def _unpack(stored: IO[bytes], begin: Callable[[], Any]) -> Iterator[bytes]:
-    """Far fewer, longer calls than `lzma.open` makes, each without the GIL. Streams may follow one another."""
-    unpacker: Any = None
-    packed = b""
-    while True:
-        if not packed and (unpacker is None or unpacker.needs_input) and not (packed := stored.read(CHUNK_BYTES // 4)):
-            break
-        if unpacker is None and not (packed := packed.lstrip(b"\0")):
-            continue
-        unpacker = unpacker or begin()
-        chunk, packed = unpacker.decompress(packed, CHUNK_BYTES), b""
-        yield chunk
-        if unpacker.eof:
-            unpacker, packed = None, unpacker.unused_data
-    if unpacker is not None:
-        raise EOFError("it ends too early")
+def _plain_chunks(stored: IO[bytes], url: str) -> Iterator[bytes]:
+    compression = compression_in(stored.read(10))
+    stored.seek(0)
+    return decompressed(stored, compression, url)
 
 
-def _pieces(stored: IO[bytes], compression: str | None) -> Iterator[bytes]:
-    if compression in ("xz", "bzip2"):
-        return _unpack(stored, lzma.LZMADecompressor if compression == "xz" else bz2.BZ2Decompressor)
-    stream: Any = gzip.open(stored) if compression == "gzip" else stored  # noqa: SIM115
-    if compression == "zstd":
-        stream = pa.CompressedInputStream(pa.PythonFile(stored, mode="r"), "zstd")
-    return iter(lambda: stream.read(CHUNK_BYTES), b"")
+def members_of(url: str) -> dict[str, archives.Member] | None:
+    """The files in a zip or tar archive by name, or None for any other file."""
+    with open_stored(url) as stored:
+        size = stored.seek(0, os.SEEK_END)
+        stored.seek(max(size - 4096, 0))
+        end = stored.read()
+        stored.seek(0)
+        start = next(_plain_chunks(stored, url), b"")[:4096]
+        if not archives.is_archive(start):
+            return None
+        # Listing a tar archive means reading it through, so that is done once.
+        if _listings.get(url, (None,))[0] != (size, start, end):
+            stored.seek(0)
+            if start.startswith(archives.ZIP):
+                members = archives.list_zip(stored, url)
+            else:
+                members = archives.list_tar(_plain_chunks(stored, url), size, url)
+            _listings[url] = (size, start, end), members
+    return _listings[url][1]
+
+
+def in_archive(url: str) -> tuple[str, str] | None:
+    """The archive and the name within it, for a path such as `corpus.zip/train.fr`."""
+    for slash in re.finditer("/", url):
+        archive = url[: slash.start()]
+        if (archive in _listings or _ARCHIVE_ENDING.search(archive)) and is_stored_file(archive):
+            return archive, url[slash.end() :]
+    return None
+
+
+def is_stored_file(url: str) -> bool:
+    system, path = storage.filesystem(url)
+    return url == "-" or bool(system.exists(path) and not system.isdir(path))
+
+
+def is_file(url: str) -> bool:
+    if place := in_archive(url):
+        return place[1] in (members_of(place[0]) or ())
+    return is_stored_file(url)
+
+
+def _member_chunks(archive: str, name: str) -> Iterator[bytes]:
+    url, member = f"{archive}/{name}", (members_of(archive) or {}).get(name)
+    if member is None:
+        raise UsageError(f"There is no file {name} in {archive}. Check the path.")
+    with open_stored(archive) as stored:
+        if member.offset is None:
+            chunks = archives.read_zip(stored, member, archive)
+        else:
+            chunks = archives.read_tar(_plain_chunks(stored, archive), member)
+        first = next(chunks, b"")
+        chunks = decompressed(as_stream(itertools.chain([first], chunks)), compression_in(first), url)
+        if archives.is_archive(first := next(chunks, b"")):
+            raise UsageError(f"{url} is an archive within an archive. Unpack the outer one.")
+        yield from filter(None, itertools.chain([first], chunks))
 
 
 def read_chunks(url: str) -> Iterator[bytes]:
-    """Every chunk but the last has from an eighth of `CHUNK_BYTES` to nine eighths."""
+    """An archive with a single file stands for that file."""
+    if place := in_archive(url):
+        yield from _member_chunks(*place)
+        return
     with open_stored(url) as stored:
-        if stored.read(4) == b"PK\3\4":
-            raise UsageError(f"{url} is a zip archive or a spreadsheet. Unpack it, or save it as tab-separated text.")
-        stored.seek(0)
-        compression, chunk = _compression(stored), b""
-        try:
-            for piece in _pieces(stored, compression):
-                chunk += piece
-                if len(chunk) >= CHUNK_BYTES // 8:
-                    yield chunk
-                    chunk = b""
-        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
-            if compression is None:
-                raise
-            raise UsageError(
-                f"{url} is a damaged or unfinished {compression} file ({error}). Copy or download it again."
-            ) from None
-        if chunk:
-            yield chunk
+        chunks = _plain_chunks(stored, url)
+        if not archives.is_archive(first := next(chunks, b"")):
+            yield from filter(None, itertools.chain([first], chunks))
+            return
+    names = list(members_of(url) or ())
+    if len(names) != 1:
+        raise archives.unclear(url, names)
+    yield from _member_chunks(url, names[0])

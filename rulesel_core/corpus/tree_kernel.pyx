@@ -1,7 +1,7 @@
 """Trees in Penn brackets or Moses XML, one a line, as labelled spans over a sentence's tokens."""
 
 from libc.stdint cimport int32_t
-from libc.string cimport strlen
+from libc.string cimport strchr, strlen
 from libcpp.string cimport string
 from libcpp.vector cimport vector
 
@@ -34,13 +34,41 @@ cdef inline Node node_at(int start, int end, Text label) noexcept nogil:
     return node
 
 
-cdef inline Text take_atom(Text* rest) noexcept nogil:
+cdef inline Text take_atom(Text* rest, bint escapes) noexcept nogil:
     cdef const char* start = rest.start
     cdef const char* at = start
     while at < rest.end and not is_blank(at[0]) and at[0] != c'(' and at[0] != c')':
-        at += 1
+        at += 1 + (escapes and at[0] == c'\\' and at + 1 < rest.end and not is_blank(at[1]))  # BitPar's `\(`
     rest.start = at
     return between(start, at)
+
+
+cdef Text take_label(Text* rest) noexcept nogil:
+    # The German treebanks' tag `$(` may be bare or escaped. It is named as the Berkeley parser names it.
+    if starts_with(rest[0], literal("$( ")):
+        rest.start += 2
+        return literal("$*LRB*")
+    cdef Text label = take_atom(rest, True)
+    if starts_with(label, literal("\\$")):
+        label.start += 1
+    return label if find(label, c'(') == label.end else literal("$*LRB*")
+
+
+cdef Text without_scores(Text line) noexcept nogil:
+    # Parsers put a sentence's number or a probability around its tree.
+    cdef Text tree = between(line.start, line.end)
+    while tree.start < tree.end and is_numeric(tree.start[0]):
+        tree.start += 1
+    if starts_with(tree, literal("Infinity")):
+        tree.start += 8
+        skip_blanks(&tree)
+    while tree.start < tree.end and is_numeric((tree.end - 1)[0]):
+        tree.end -= 1
+    return tree if tree.start < tree.end and tree.start[0] == c'(' and (tree.end - 1)[0] == c')' else line
+
+
+cdef inline bint is_numeric(char letter) noexcept nogil:
+    return letter != 0 and strchr("0123456789+-.eE:| \t", letter) != NULL
 
 
 cdef Text without_function_tags(Text label) noexcept nogil:
@@ -108,6 +136,9 @@ cdef class _Parser:
         rest.start = after.start
         return True
 
+    cdef bint expects_backslash(self) noexcept nogil:
+        return self.leaves.size() < self.tokens.size() and (self.tokens[self.leaves.size()].end - 1)[0] == c'\\'
+
     cdef int brackets(self, Text rest) except -1 nogil:
         cdef Text label, word
         while rest.start < rest.end:
@@ -116,11 +147,11 @@ cdef class _Parser:
                     return TOO_DEEP
                 rest.start += 1
                 skip_blanks(&rest)
-                label = take_atom(&rest)
+                label = take_label(&rest)
                 self.unclosed.push_back(node_at(self.leaves.size(), 0, without_function_tags(label)))
                 skip_blanks(&rest)
                 if equal(label, literal("-NONE-")):
-                    take_atom(&rest)
+                    take_atom(&rest, False)
                 elif label.start < label.end:
                     self.take_own_token(&rest)
             elif self.unclosed.empty():
@@ -129,7 +160,7 @@ cdef class _Parser:
                 rest.start += 1
                 self.close()
             else:
-                word = take_atom(&rest)
+                word = take_atom(&rest, not self.expects_backslash())
                 self.leaves.push_back(word)
             skip_blanks(&rest)
         return READ
@@ -189,12 +220,14 @@ cdef class _Parser:
         if not next_token(&rest, &token):
             return ABSENT
         line.start = token.start
+        if starts_with(line, literal("No parse for")):  # BitPar
+            return ABSENT
         if not next_token(&rest, &token) and line.start[0] != c'(':  # `null`, `None`, `SENTENCE_SKIPPED`
             return ABSENT
         token = line
         while token.start < token.end and not starts_with(token, literal("<tree ")):
             token.start = find(between(token.start + 1, token.end), c'<')
-        status = self.xml(line) if token.start < token.end else self.brackets(line)
+        status = self.xml(line) if token.start < token.end else self.brackets(without_scores(line))
         if status != READ:
             return status
         if not self.unclosed.empty():

@@ -21,9 +21,9 @@ from dataclasses import dataclass
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.extras import import_extra
 from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.cleaning import CleanSplit, work_name
-from rulesel_core.prepare.settings import import_extra
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links
 
 STEM_LETTERS = 5

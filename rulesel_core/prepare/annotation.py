@@ -6,9 +6,10 @@ from typing import Any
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.extras import import_extra
 from rulesel_core.corpus.dependencies import Word, factor_line, project_tree
+from rulesel_core.corpus.languages import base_language
 from rulesel_core.corpus.spelling import unescape
-from rulesel_core.prepare.settings import base_language, import_extra
 
 SHARD_SENTENCES = 1000
 _UNUSED = ("ner", "entity_ruler", "entity_linker", "textcat", "merge_entities", "merge_noun_chunks", "merge_subtokens")

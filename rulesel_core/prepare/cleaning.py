@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,13 +12,18 @@ from typing import Any
 import numpy as np
 
 from rulesel_core.base import storage
+from rulesel_core.base.extras import import_extra
 from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.raw import RawPair, RawText
-from rulesel_core.prepare.settings import Preparation, import_extra
-from rulesel_core.prepare.tokenising import tokenise_pairs
+from rulesel_core.prepare.settings import Preparation
+from rulesel_core.prepare.tokenising import tokenise
 
 CHUNK_PAIRS = 5000
 VERDICTS = ("", "malformed_line", "too_long", "empty_side", "length_mismatch", "also_held_out", "duplicate")
+LETTERS_PER_TOKEN = 50
+"""A side with more than this many for each of `max_tokens` is too long without being tokenised."""
+_SLACK = 5  # tokens by which the sides may always differ, since ratios mean little for headings
+_TOKEN = re.compile("[^ \t\r\n\ufeff]+")
 
 
 def work_name(folder: str, *content: Any) -> str:
@@ -46,12 +52,42 @@ class CleanSplit:
             for line, source, target, _ in json.loads(storage.read_bytes(url)):
                 yield text, RawPair(line, source, target, VERDICTS[next(verdicts)])
 
-    def kept(self) -> Iterator[tuple[str, str]]:
-        return ((pair.source, pair.target) for _, pair in self.judged() if not pair.fault)
+    def kept(self, lowercase: bool = False) -> Iterator[tuple[str, str]]:
+        pairs = ((pair.source, pair.target) for _, pair in self.judged() if not pair.fault)
+        return ((source.lower(), target.lower()) for source, target in pairs) if lowercase else pairs
 
 
-def _tokenise_chunk(pairs: list[RawPair], settings: Preparation) -> bytes:
-    return json.dumps(tokenise_pairs(pairs, settings), ensure_ascii=False).encode()
+def keeps_tokens(text: RawText, settings: Preparation) -> tuple[bool, bool]:
+    """For each side, whether it is taken as tokenised."""
+    if settings.tokenised or settings.raw:
+        return settings.tokenised, settings.tokenised
+    return bool(text.signs[0]), bool(text.signs[1])
+
+
+def _tokenised(pair: RawPair, settings: Preparation, tokenised: Sequence[bool]) -> RawPair:
+    if pair.fault or max(len(pair.source), len(pair.target)) > LETTERS_PER_TOKEN * max(settings.max_tokens, 100):
+        return RawPair(pair.line, pair.source[:1000], pair.target[:1000], pair.fault or "too_long")
+    source, target = (
+        _TOKEN.findall(side) if keep else tokenise(side, language)
+        for side, language, keep in zip((pair.source, pair.target), settings.languages, tokenised, strict=True)
+    )
+    shorter, longer = sorted((len(source), len(target)))
+    if not shorter:
+        return pair._replace(fault="empty_side")
+    if longer > settings.max_tokens:
+        return pair._replace(fault="too_long")
+    if longer > max(settings.max_ratio * shorter, shorter + _SLACK):
+        return pair._replace(fault="length_mismatch")
+    return RawPair(pair.line, " ".join(source), " ".join(target))
+
+
+def tokenise_pairs(pairs: Sequence[RawPair], settings: Preparation, tokenised: Sequence[bool]) -> list[RawPair]:
+    """A usable pair comes back tokenised, in its own letter case. Any other keeps its text and gets a fault."""
+    return [_tokenised(pair, settings, tokenised) for pair in pairs]
+
+
+def _tokenise_chunk(pairs: list[RawPair], settings: Preparation, tokenised: Sequence[bool]) -> bytes:
+    return json.dumps(tokenise_pairs(pairs, settings, tokenised), ensure_ascii=False).encode()
 
 
 def _in_chunks(texts: Iterable[RawText], limit: int | None) -> Iterator[tuple[RawText, list[RawPair]]]:
@@ -76,18 +112,23 @@ def tokenise_split(
     limit: int | None = None,
 ) -> CleanSplit:
     chunks, verdicts, fingerprints = [], bytearray(), bytearray()
-    recipe = (settings.languages, settings.tokenised, settings.max_tokens, settings.max_ratio)
+    recipe = (settings.languages, settings.max_tokens, settings.max_ratio)
     waiting = _in_chunks(texts, limit)
     while group := list(itertools.islice(waiting, 2 * workers)):
-        named = [(text, work_name(work, "tokens", recipe, pairs), pairs) for text, pairs in group]
-        missing = {url: pairs for _, url, pairs in named if not storage.exists(url)}
-        if settings.tokenised or sum(map(len, missing.values())) <= CHUNK_PAIRS:
-            results = [_tokenise_chunk(pairs, settings) for pairs in missing.values()]
+        named = [
+            (text, work_name(work, "tokens", recipe, keeps_tokens(text, settings), pairs), pairs)
+            for text, pairs in group
+        ]
+        missing = {
+            url: (pairs, settings, keeps_tokens(text, settings))
+            for text, url, pairs in named
+            if not storage.exists(url)
+        }
+        if sum(len(pairs) for pairs, _, tokenised in missing.values() if not all(tokenised)) <= CHUNK_PAIRS:
+            results = list(itertools.starmap(_tokenise_chunk, missing.values()))
         else:  # sacremoses is Python, so only processes use more cores
             joblib = import_extra("joblib", "prepare")
-            results = joblib.Parallel(workers)(
-                joblib.delayed(_tokenise_chunk)(pairs, settings) for pairs in missing.values()
-            )
+            results = joblib.Parallel(workers)(itertools.starmap(joblib.delayed(_tokenise_chunk), missing.values()))
         for url, result in zip(missing, results, strict=True):
             storage.write_bytes(url, result)
         for text, url, pairs in named:

@@ -7,8 +7,8 @@ from typing import Any
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.compression import SUFFIXES
 from rulesel_core.corpus.pairs import SPLITS
-from rulesel_core.corpus.streams import SUFFIXES
 
 RECORD = "prepare.json"
 DROPPED = "dropped.jsonl"

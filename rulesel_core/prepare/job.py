@@ -3,35 +3,55 @@
 import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.extras import import_extra
 from rulesel_core.base.progress import Progress, say
 from rulesel_core.corpus.lines import each_line
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.prepare.aligning import align, ticking
 from rulesel_core.prepare.annotation import SHARD_SENTENCES, Annotator, annotations_of
-from rulesel_core.prepare.cleaning import CleanSplit, drop_repeats, tokenise_split, work_name
+from rulesel_core.prepare.cleaning import CleanSplit, drop_repeats, keeps_tokens, tokenise_split, work_name
 from rulesel_core.prepare.folder import DROPPED, FORMAT_VERSION, CorpusFolder
 from rulesel_core.prepare.raw import RawText
-from rulesel_core.prepare.settings import Preparation, import_extra
+from rulesel_core.prepare.settings import Preparation
 from rulesel_core.prepare.survey import survey
+from rulesel_core.prepare.tokenising import tokeniser
 
 AnnotateShards = Callable[[str, list[str], bool], None]
 """Runs `annotate_shard` on some engine, given a pipeline's name, the shards and whether to lowercase."""
 
 
 @dataclass(frozen=True)
-class Job:
+class PrepareJob:
     texts: Mapping[str, Sequence[RawText]]
     settings: Preparation
     workers: int = 1
     scratch: str | None = None
     lenient: bool = False
+
+    def check_tokenising(self) -> list[str]:
+        """Refuses a language that cannot be tokenised. Returns a note for each side that keeps its tokens unasked."""
+        notes = []
+        for side, language in enumerate(self.settings.languages):
+            texts = [text for split in self.texts.values() for text in split]
+            kept = [text for text in texts if keeps_tokens(text, self.settings)[side]]
+            if len(kept) < len(texts):
+                tokeniser(language)
+            if kept and not self.settings.tokenised:
+                names = ", ".join(text.urls[side % len(text.urls)] for text in kept[:3]) + ", ..." * (len(kept) > 3)
+                notes.append(
+                    f"Note: the {language} text of {names} looks tokenised already ({kept[0].signs[side]}), so its "
+                    "tokens are kept. --raw tokenises it regardless."
+                    + " The other files are tokenised by Moses' rules, which may differ."
+                    * (len(kept) < len(texts))
+                )
+        return notes
 
     def clean(self, work: str, total: int, limit: int | None = None) -> dict[str, CleanSplit]:
         with Progress("Tokenising", total, "pairs") as progress:
@@ -50,14 +70,15 @@ class Job:
         surveys = {name: survey(texts, name, self.lenient) for name, texts in self.texts.items()}
         identity = {
             "format_version": FORMAT_VERSION,
-            "settings": json.loads(json.dumps(asdict(self.settings))),
+            "settings": self.settings.stored(),
             "inputs": {name: found.digest for name, found in surveys.items()},
         }
         if not afresh and (record := folder.finished(identity)):
             say(f"{out} is already prepared from this text with these settings.")
             return record
-        for module in ("eflomal",) if self.settings.tokenised else ("eflomal", "sacremoses"):
-            import_extra(module, "prepare")
+        import_extra("eflomal", "prepare")
+        for note in self.check_tokenising():
+            say(note)
         pipelines = {
             side: (name, Annotator(name).check(self.settings.languages[side], need_trees=side == 1))
             for side, name in enumerate((self.settings.spacy, self.settings.target_spacy))
@@ -98,7 +119,7 @@ class Job:
 
     def _text(self, split: CleanSplit) -> dict[str, Iterator[str]]:
         def side_lines(side: int) -> Iterator[str]:
-            return (pair[side].lower() if self.settings.lowercase else pair[side] for pair in split.kept())
+            return (pair[side] for pair in split.kept(self.settings.lowercase))
 
         files = {language: side_lines(side) for side, language in enumerate(self.settings.languages)}
         return {**files, "lines": map(str, np.flatnonzero(split.verdicts == 0) + 1)}

@@ -70,10 +70,11 @@ def survey(texts: Sequence[RawText], split: str, lenient: bool) -> Survey:
     with Progress(f"Checking {split}", unit="pairs") as progress:
         for text in texts:
             facts, malformed = array("I"), []
+            header_line = text.table.header_line if text.table else 0
             for pair in text.pairs():
                 digest.update(f"{len(pair.source)} {pair.source}{pair.target}\0".encode())
                 facts.extend((pair.line, len(pair.source), len(pair.target)))
-                if pair.fault == "malformed_line":
+                if pair.fault == "malformed_line" and pair.line > header_line:
                     malformed.append(pair.line)
                 if len(facts) % 3000 == 0:
                     progress.advance(1000)

@@ -126,7 +126,7 @@ def find_files(
             files[role] = inner
         elif own := named.get(role) or _beside(source, role):
             files[role] = formats.detect(own, role, encoding)
-    return files
+    return {role: formats.over_text(column, files["text"]) for role, column in files.items()}
 
 
 def from_files(files: dict[str, formats.Column], lenient: bool = False) -> Iterator[Input]:

@@ -1,6 +1,5 @@
 """Raw text into the tokens of the training corpus, and translations back into text."""
 
-import functools
 import itertools
 import json
 import re
@@ -9,13 +8,12 @@ from dataclasses import dataclass
 
 from rulesel_core.base import storage
 from rulesel_core.corpus import formats
-from rulesel_core.corpus.files import expand_prefixes, text_file
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
+from rulesel_core.corpus.naming import expand_prefixes, text_file
 from rulesel_core.corpus.spelling import unescape
 from rulesel_core.prepare.annotation import Annotator
 from rulesel_core.prepare.folder import RECORD
-from rulesel_core.prepare.settings import base_language, import_extra
-from rulesel_core.prepare.tokenising import tokenise
+from rulesel_core.prepare.tokenising import detokeniser, tokenise
 from rulesel_core.scoring.sentences import SENTENCES_AT_ONCE, Input, from_blocks
 
 _SAMPLE_LINES = 5000
@@ -43,7 +41,7 @@ class TextConventions:
     @classmethod
     def of_corpus(cls, prefix: str, languages: tuple[str, str]) -> "TextConventions":
         """From the first lines of the corpus, and from the record that `prepare` left beside it."""
-        prefix = expand_prefixes([prefix], languages[0])[0]
+        prefix = expand_prefixes([prefix], languages)[0]
         url = text_file(prefix, languages[0])
         lines = itertools.islice(each_line(formats.detect(url, "text").blocks()), _SAMPLE_LINES) if url else ()
         sample = b"\n".join(lines).decode(errors="replace")
@@ -88,10 +86,4 @@ class TextConventions:
             first += len(some)
 
     def detokenise(self, translation: str, language: str) -> str:
-        return _detokeniser(base_language(language))((unescape(translation) if self.escaped else translation).split())
-
-
-@functools.cache
-def _detokeniser(language: str) -> Callable[[list[str]], str]:
-    detokeniser = import_extra("sacremoses", "prepare").MosesDetokenizer(language)
-    return functools.partial(detokeniser.detokenize, unescape=False)
+        return detokeniser(language)((unescape(translation) if self.escaped else translation).split())

@@ -71,7 +71,7 @@ def test_characters_and_lines_may_straddle_chunks(prefix, monkeypatch):
     change(f"{prefix}.fr", SAVED_AS["compressed UTF-16"])
     change(f"{prefix}.fr.trees", SAVED_AS["xz"])
     change(f"{prefix}.fr.factors", SAVED_AS["CRLF"])
-    monkeypatch.setattr("rulesel_core.corpus.streams.CHUNK_BYTES", 37)
+    monkeypatch.setattr("rulesel_core.corpus.compression.CHUNK_BYTES", 37)
     assert read(prefix) == expected(PAIRS)
 
 

@@ -113,6 +113,19 @@ def test_given_tokens_and_annotations_stay_as_they_are(tmp_path):
     assert [(row["pos"][1], row["source_tree"][-1]) for row in rows] == [("VERB", (0, 5, "S"))] * 2
 
 
+@pytest.mark.parametrize("line", ["l' eau du ro@@ i .", "▁l ' eau ▁du ▁ro i .", "l&apos; arc @-@ en @-@ ciel ."])
+def test_a_side_that_is_tokenised_already_keeps_its_tokens(tmp_path, capsys, line):
+    prefix = write(tmp_path / "c", fr=[line], en=["It's the king's water."])
+    assert prepare(tmp_path, "--train", prefix) == 0
+    assert "c.fr looks tokenised already" in capsys.readouterr().err
+    assert lines_of(tmp_path / "out/train.fr") + lines_of(tmp_path / "out/train.en") == [
+        line,
+        "It 's the king 's water .",
+    ]
+    assert prepare(tmp_path, "--train", prefix, "--raw", "--overwrite") == 0
+    assert lines_of(tmp_path / "out/train.fr") != [line]
+
+
 def test_refusals_come_before_any_work(tmp_path, capsys, monkeypatch, aligner_runs):
     train = raw_text(tmp_path / "train", 5)
     for flags, message in [

@@ -18,6 +18,8 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.lines import each_line, read_blocks
+from rulesel_core.translation.language_model.arpa_dialects import tidied
 from rulesel_core.translation.language_model.queries import HIGHEST_ORDER, Queries, UnknownLayout
 from rulesel_core.translation.language_model.words import spelled
 
@@ -45,7 +47,7 @@ class LanguageModel:
         kenlm = require_kenlm()
         try:
             with _plain_file(url) as path:
-                loaded = kenlm.Model(os.fsencode(path), quiet_config(kenlm))
+                loaded = _load(kenlm, path)
         except FileNotFoundError:
             raise UsageError(f"There is no language model at {url}. Check the path.") from None
         except (OSError, EOFError, ValueError, MemoryError, OverflowError, zlib.error, lzma.LZMAError) as error:
@@ -70,6 +72,22 @@ class LanguageModel:
         ours, theirs = self.queries.join([*halves], True, True).score, self._kenlm.score(b" ".join(_PROBE))
         if math.isfinite(theirs) and not math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-3):
             raise UnknownLayout("scoring")
+
+
+def _load(kenlm: Any, path: str) -> Any:
+    """An ARPA file that KenLM refuses gets a second try, as a tidy copy."""
+    try:
+        return kenlm.Model(os.fsencode(path), quiet_config(kenlm))
+    except (OSError, ValueError) as refusal:
+        with tempfile.NamedTemporaryFile(prefix="rulesel-lm-") as copy:
+            try:
+                copy.writelines(tidied(each_line(read_blocks(path))))
+            except UsageError:  # it is not text
+                raise refusal from refusal.__cause__
+            if not copy.tell():
+                raise
+            copy.flush()
+            return kenlm.Model(os.fsencode(copy.name), quiet_config(kenlm))
 
 
 def require_kenlm() -> Any:

@@ -9,9 +9,10 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
-from rulesel_core.corpus.files import ReadingOptions, expand_prefixes, files_of, text_columns
+from rulesel_core.corpus.files import ReadingOptions, files_of, find_columns
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
+from rulesel_core.corpus.naming import expand_prefixes
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.streams import keep_pipes
 from rulesel_core.scoring.sentences import Input, from_files
@@ -31,7 +32,7 @@ def digest(parts: Iterable[bytes]) -> str:
 def _columns(prefix: str, languages: tuple[str, str], encoding: str | None) -> dict[str, Column]:
     files = files_of(prefix, languages)
     keep_pipes(files.values())
-    return text_columns(files, ReadingOptions(encoding=encoding))
+    return find_columns(files, languages, ReadingOptions(encoding=encoding))
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class LanguageModelSource:
         else:
             if not train:
                 raise UsageError("There is no language model. Give --train PREFIX to estimate one from, or --lm FILE.")
-            prefixes = expand_prefixes(train, languages[0])
+            prefixes = expand_prefixes(train, languages)
             self._texts = [_columns(prefix, languages, encoding)["target"] for prefix in prefixes]
 
     def _blocks(self) -> Iterator[bytes]:

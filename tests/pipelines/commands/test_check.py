@@ -61,3 +61,25 @@ def test_raw_sides_that_drift_apart(tmp_path, capsys):
     lines = ["word " * chance.randint(1, 40) for _ in range(400)]
     assert check(write(tmp_path / "c", fr=lines, en=[*lines[:250], *lines[251:], "end"])) == 2
     assert "near line 251: the sides drift apart" in capsys.readouterr().err
+
+
+def test_every_guess_about_a_table_is_shown(tmp_path, capsys):
+    pytest.importorskip("sacremoses")
+    write(tmp_path / "c", csv=["My corpus", "no;English;fra", "1;It's me.;C'est moi.", "2;Yes.;Oui."])
+    assert check(f"{tmp_path}/c.csv", "--lowercase") == 0
+    report = capsys.readouterr().out
+    for line in [
+        "CSV, separated by semicolons, header in line 2, fr in column 3 (fra), en in column 2 (English)",
+        "languages       fr (French) to en (English)",
+        "first pairs     source: C'est moi.\n                  target: It's me.",
+        "as tokens       source: c' est moi .",
+    ]:
+        assert line + "\n" in report
+
+
+def test_links_in_a_table_are_kept_and_shown(tmp_path, capsys):
+    write(tmp_path / "c", tsv=["7\tthe red car\tl' auto\t0-0 2-1"])
+    assert check(f"{tmp_path}/c.tsv", "--columns", "3,2", "--json") == 0
+    train = json.loads(capsys.readouterr().out)["splits"]["train"]
+    assert train["first_pairs"] == [{"source": "l' auto", "target": "the red car", "links": "0-0 1-2"}]
+    assert "links in column 4 (target first)" in train["files"][0]["details"]

@@ -161,7 +161,35 @@ def test_urls_and_compression(name, pack):
     assert LanguageModel.open("memory://language-model/lm").score(["the", "cat", "sat"]) == expected
 
 
+BIGRAMS = (
+    "\\data\\\nngram 1=4\nngram 2=2\n\n\\1-grams:\n-99\t<s>\t-0.5\n-1\t</s>\n-2\t<unk>\n-0.75\tsun\t-0.25\n\n"
+    "\\2-grams:\n-0.125\t<s> sun\n0\tsun </s>\n\n\\end\\\n"
+)
+DIALECTS = {
+    "text above": ("Made by a toolkit\n\\1-grams: are below\n\n" + BIGRAMS).encode(),
+    "text below": (BIGRAMS + "Done.\n").encode(),
+    "spaces": BIGRAMS.replace("\t", "  ").encode(),
+    "one space": BIGRAMS.replace("\t<unk>", " <unk>").encode(),
+    "tabs between words": BIGRAMS.replace("sun </s>", "sun\t</s> ").replace("\n-0.125\t", "\n -0.125 ").encode(),
+    "byte-order mark": BIGRAMS.encode("utf-8-sig"),
+    "Windows": BIGRAMS.replace("\n", "\r\n").encode("utf-16"),
+    "rounded above 0": BIGRAMS.replace("\n0\t", "\n3e-08\t").encode(),
+    "padded counts": BIGRAMS.replace("ngram 1=", "ngram  1=    ").replace("\n\n", "\n").encode(),
+    "a last backoff": BIGRAMS.replace("<s> sun", "<s> sun\t-0.5").encode(),
+    "compressed": gzip.compress(BIGRAMS.replace("\t", " ").encode()),
+}
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_arpa_files_of_other_toolkits(dialect, tmp_path):
+    model = opened(DIALECTS[dialect], tmp_path)
+    assert model.score(["sun"]) == -0.125
+    assert model.score(["sun", "sun", "moon"]) == -0.125 + (-0.25 - 0.75) + (-0.25 - 2) - 1
+
+
 DAMAGED = {
+    "a probability far above 1": BIGRAMS.replace("\n0\t", "\n0.5\t").encode(),
+    "spaces and no end": BIGRAMS.replace("\t", " ").encode()[:-7],
     "empty": b"",
     "text": b"the cat sat\n",
     "noise": random.Random(0).randbytes(3000),

@@ -1,0 +1,122 @@
+"""Which files a pattern, a prefix, a folder or an archive stands for."""
+
+import fnmatch
+import glob
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from rulesel_core.base import storage
+from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus import archives
+from rulesel_core.corpus.compression import SUFFIXES
+from rulesel_core.corpus.streams import in_archive, is_pipe, is_stored_file, members_of
+
+_COMPRESSED = rf"({'|'.join(map(re.escape, SUFFIXES))})?$"
+_TEXT_ENDINGS = ("", ".conllu", ".txt", ".sgm", ".xml")
+_WMT_ENDINGS = ("-src.{}.sgm", "-ref.{}.sgm")
+_TABLE = re.compile(rf"\.(tmx|tsv|csv|jsonl?|ndjson|parquet|xml|txt){_COMPRESSED}", re.IGNORECASE)
+_PART = re.compile(r"\.(parquet|pq)$|(^|/)part-[0-9]+[^/]*$")
+_SPLIT = re.compile(r"(?<![a-z])(train|dev|valid|validation|test)(?![a-z])")
+
+
+def _natural(name: str) -> list[Any]:
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split("([0-9]+)", name))]
+
+
+def _matches(pattern: str) -> list[str]:
+    if place := in_archive(pattern):
+        return [f"{place[0]}/{name}" for name in fnmatch.filter(members_of(place[0]) or (), place[1])]
+    if storage.is_local(pattern):
+        return glob.glob(storage.absolute(pattern) if pattern.startswith(("file://", "~")) else pattern)
+    system, path = storage.filesystem(pattern)
+    return [system.unstrip_protocol(match) for match in system.glob(path)]
+
+
+def expand(patterns: Sequence[str]) -> list[str]:
+    """File names, with the matches of each pattern in natural order: `part-2` before `part-10`."""
+    urls = []
+    for pattern in patterns:
+        if not glob.has_magic(pattern) or storage.exists(pattern):
+            urls.append(pattern)
+        elif found := _matches(pattern):
+            urls += sorted(found, key=_natural)
+        else:
+            raise UsageError(f"No file matches {pattern}. Check the pattern.")
+    return urls
+
+
+def without_compression(url: str) -> str:
+    return re.sub(_COMPRESSED, "", url, count=1)
+
+
+def existing(*names: str) -> str | None:
+    """The first of `names` that is there, plain or compressed."""
+    place = in_archive(names[0])
+    members = {f"{place[0]}/{name}" for name in members_of(place[0]) or ()} if place else None
+    urls = (name + end for name in names for end in ("", *SUFFIXES))
+    return next(filter(storage.exists if members is None else members.__contains__, urls), None)
+
+
+def _text_endings(language: str) -> list[str]:
+    return [f".{language}{ending}" for ending in _TEXT_ENDINGS] + [end.format(language) for end in _WMT_ENDINGS]
+
+
+def text_file(prefix: str, language: str) -> str | None:
+    return existing(*(prefix + ending for ending in _text_endings(language)))
+
+
+def _prefixes(urls: Sequence[str], language: str) -> set[str]:
+    ending = re.compile(f"({'|'.join(map(re.escape, _text_endings(language)))}){_COMPRESSED}")
+    return {ending.sub("", url) for url in urls if ending.search(url)}
+
+
+def _files_below(folder: str) -> list[str]:
+    system, path = storage.filesystem(folder)
+    if not system.isdir(path):
+        return []
+    names = (name.removeprefix(path.rstrip("/")).lstrip("/") for name in system.find(path, maxdepth=4))
+    return sorted((name for name in names if not re.search(r"(^|/)[._]", name)), key=_natural)
+
+
+def parts_in(folder: str) -> list[str]:
+    """The files of a table that Spark or Hugging Face wrote as a folder."""
+    names = [] if folder == "-" else list(filter(_PART.search, _files_below(folder)))
+    if len(splits := {split for name in names for split in _SPLIT.findall(name)}) > 1:
+        raise UsageError(
+            f"{folder} holds the splits {' and '.join(sorted(splits))}. Name the files of one, with a pattern such as "
+            f"'{storage.join(folder, re.sub('[0-9][^/]*$', '*', names[0]))}'."
+        )
+    return [storage.join(folder, name) for name in names]
+
+
+def _corpus_in(url: str, languages: tuple[str, str] | None) -> list[str]:
+    """The one corpus in an archive or a folder, or the parts of its one table. Any other name stands for itself."""
+    if is_pipe(url) or in_archive(url):
+        return [url]
+    if parts := parts_in(url):
+        return parts
+    names = list(members_of(url) or ()) if is_stored_file(url) else _files_below(url)
+    if len(names) < 2:
+        return [storage.join(url, *names) if names else url]
+    sides = [_prefixes(names, language) for language in languages or ()]
+    found = sorted(set.intersection(*sides) if sides else (), key=_natural) or list(filter(_TABLE.search, names))
+    if len(found) != 1:
+        raise archives.unclear(url, found if sides and set.intersection(*sides) else names)
+    return [storage.join(url, found[0])]
+
+
+def expand_prefixes(prefixes: Sequence[str], languages: tuple[str, str] | None) -> list[str]:
+    """Prefixes, and the names of files that hold both sides."""
+    found = []
+    for prefix in prefixes:
+        if languages and text_file(prefix, languages[0]):
+            found.append(prefix)
+            continue
+        shards = (
+            _prefixes(_matches(f"{prefix}.{languages[0]}*"), languages[0])
+            if languages and glob.has_magic(prefix)
+            else ()
+        )
+        found += sorted(shards, key=_natural) or [one for url in expand([prefix]) for one in _corpus_in(url, languages)]
+    return found

@@ -1,0 +1,1 @@
+"""Files that hold both sides in columns or under keys: TSV, CSV, JSON, Parquet, TMX and WMT's XML."""
