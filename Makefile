@@ -8,14 +8,19 @@ PYTEST_FLAGS ?=
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(shell find rulesel_core -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 WITH_EXTRAS := .venv/installed-$(EXTRAS)
+# A file's tests share fixtures, so they stay on one core. Reordering would leave files with few but slow tests to the end.
+PYTEST := $(BIN)/python -m pytest -ra --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint install clean
+.PHONY: demo test test-all lint install clean
 
 demo: .venv/installed
 	@$(BIN)/rulesel demo
 
 test: $(WITH_EXTRAS)
-	$(BIN)/python -m pytest -ra $(PYTEST_FLAGS)
+	$(PYTEST) -m "not slow" $(PYTEST_FLAGS)
+
+test-all: $(WITH_EXTRAS)
+	$(PYTEST) $(PYTEST_FLAGS)
 
 lint: $(WITH_EXTRAS)
 	$(BIN)/ruff check . deploy/flink/local-cluster

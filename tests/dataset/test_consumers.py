@@ -14,6 +14,7 @@ from pipelines.cli import main
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.schema import RULE_SCHEMA, split_schema
 from tests.helpers import CHECKOUT
+from tests.helpers.plain_parsers import documented
 from tests.helpers.plain_reading import awkward_job, stored_rows
 
 
@@ -23,13 +24,6 @@ def offline_hugging_face(tmp_path_factory):
         patch.setenv("HF_HUB_OFFLINE", "1")
         patch.setenv("HF_HOME", str(tmp_path_factory.mktemp("hugging-face")))
         yield
-
-
-def documented(page, heading):
-    """The names and types in the tables under a heading; a row may name several columns."""
-    section = re.split("^## ", page.split(f"## {heading}\n")[1], flags=re.MULTILINE)[0]
-    rows = re.findall(r"^\| (`.*?`) \| (.*?) \|", section, re.MULTILINE)
-    return [(name, type_) for names, type_ in rows for name in re.findall("`(.*?)`", names)]
 
 
 def test_the_docs_describe_every_column():
@@ -66,6 +60,7 @@ def test_a_table_library_reads_the_shards(tmp_path_factory, tool):
         assert rows == stored_rows(dataset, part)
 
 
+@pytest.mark.slow
 def test_load_dataset_finds_the_splits_and_the_rules(sample_dataset):
     datasets = pytest.importorskip("datasets")
     splits = datasets.load_dataset(sample_dataset)
@@ -86,6 +81,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CHECKOUT / "examples").glob("*.py")))
+@pytest.mark.slow
 def test_an_example_beats_most_frequent(sample_dataset, tmp_path, capsys, name):
     libraries, predictions = EXAMPLES[name]
     if absent := [library for library in libraries.split() if importlib.util.find_spec(library) is None]:
@@ -97,6 +93,7 @@ def test_an_example_beats_most_frequent(sample_dataset, tmp_path, capsys, name):
     assert json.loads(capsys.readouterr().out)["bootstrap"]["low"] > 0
 
 
+@pytest.mark.slow
 def test_dataloader_workers_on_two_ranks_see_each_example_once(sample_dataset, monkeypatch):
     data = pytest.importorskip("torch.utils.data")
     dataset = rulesel.Dataset(sample_dataset)

@@ -20,7 +20,7 @@ from rulesel_core.model.softmax import SoftmaxLearner
 from rulesel_core.report.experiment import write_experiment_report
 from rulesel_core.translation.decoding import Decoder
 from rulesel_core.translation.tuning.quality import paired_bleu
-from tests.report.test_report import Page
+from tests.helpers.plain_parsers import Page
 
 sacrebleu = pytest.importorskip("sacrebleu")
 

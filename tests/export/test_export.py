@@ -25,6 +25,7 @@ from rulesel_core.export.json_lines import row_lines
 from rulesel_core.features.vw_text import VW_OPTIONS
 from rulesel_core.rules.sides import parse_side
 from tests.helpers.plain_corpus import AWKWARD_WORDS, read_corpus, write_corpus
+from tests.helpers.plain_parsers import read_moses
 from tests.helpers.plain_reading import awkward_job, comparable, flat_rows, stored_rows
 
 
@@ -96,20 +97,6 @@ def test_scikit_learn_reads_libsvm(dataset, tmp_path, options):
     groups = ["shape", "statistics"] if options else None
     expected = next(rulesel.Dataset(dataset).sparse("dev", bits=12, crossed=bool(options), groups=groups)).features
     assert (matrix[: expected.shape[0]] != expected).nnz == 0
-
-
-def read_moses(line):
-    """As Moses reads it: any token in brackets is a label, and only the links pair the holes."""
-    source, target, scores, links, counts, *_ = line.split("|||")
-    (*source, source_label), (*target, target_label) = (side.strip(" ").split(" ") for side in (source, target))
-    assert source_label == target_label == "[X]" and "|" not in "".join(source + target)
-    links = [tuple(map(int, link.split("-"))) for link in links.split()]
-    holes = [at for at, symbol in enumerate(source) if symbol[0] == "[" and symbol[-1] == "]"]
-    numbers = {t: holes.index(s) + 1 for s, t in links if s in holes}
-    assert {source[at] for at in holes} | {target[at] for at in numbers} <= {"[X][X]"}
-    source = tuple(holes.index(at) + 1 if at in holes else html.unescape(word) for at, word in enumerate(source))
-    target = tuple(numbers.get(at) or html.unescape(word) for at, word in enumerate(target))
-    return (source, target), sorted(links), [float(number) for number in scores.split() + counts.split()]
 
 
 def sides_of(rule):

@@ -26,11 +26,11 @@ from rulesel_core.rules.grammar import GhkmGrammar, Settings
 from rulesel_core.rules.sentences import encode, vocabulary_of
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.inspection import hole_places
-from tests.dataset.test_consumers import documented
 from tests.helpers import CHECKOUT, ghkm_oracle, oracle
 from tests.helpers.generating import TINY, generate_from, rows_of
 from tests.helpers.ghkm_oracle import TreePair, random_tree_pairs
 from tests.helpers.plain_corpus import as_batch, format_tree, parse_links, parse_tree, write_corpus
+from tests.helpers.plain_parsers import documented
 
 UNFILTERED = Settings(GhkmGrammar(), "none")
 BOTH = ("factors", "trees")

@@ -17,27 +17,11 @@ from rulesel_core.rules.grammar import GRAMMARS, Grammar, Settings
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sentences import encode, vocabulary_of
 from tests.helpers import oracle
-from tests.helpers.generating import TINY, assert_equals_oracle, generate_from, rows_of
+from tests.helpers.generating import TINY, assert_equals_oracle, generate_from, random_grammar, rows_of
 from tests.helpers.plain_corpus import Pair, as_batch, random_corpus
 from tests.helpers.same_dataset import assert_same_dataset
 
 BOTH = ("factors", "trees")
-
-
-def random_grammar(seed):
-    chance = random.Random(seed)
-    switches = [field.name for field in dataclasses.fields(Grammar) if isinstance(field.default, bool)]
-    return Grammar(
-        max_span=chance.choice([3, 5, 7, 30]),
-        max_holes=seed % 5,
-        min_hole_source=chance.choice([1, 1, 2, 3]),
-        min_hole_target=chance.choice([1, 1, 2]),
-        min_words=chance.choice([0, 1, 1, 2]),
-        max_source_symbols=chance.choice([1, 3, 5, 7, 999]),
-        max_target_symbols=chance.choice([2, 5, 999]),
-        max_scope=chance.choice([0, 1, 2, 999, 999]),
-        **{name: chance.random() < 0.5 for name in switches},
-    )
 
 
 def extractor(pairs, settings):

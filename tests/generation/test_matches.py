@@ -19,11 +19,10 @@ from rulesel_core.dataset.templates import EXTRAS
 from rulesel_core.generation import tasks
 from rulesel_core.generation.matches import steps
 from rulesel_core.rules.grammar import GRAMMARS, Settings
-from tests.dataset.test_consumers import documented
-from tests.generation.test_hiero import random_grammar
 from tests.helpers import CHECKOUT, matches_oracle
-from tests.helpers.generating import TINY, generate_from, rows_of
+from tests.helpers.generating import TINY, generate_from, random_grammar, rows_of
 from tests.helpers.plain_corpus import Pair, random_corpus
+from tests.helpers.plain_parsers import documented
 
 BOTH = ("factors", "trees")
 LANGUAGES = ("source", "target")

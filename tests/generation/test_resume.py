@@ -131,7 +131,11 @@ def assert_resumes(command, stage, undisturbed, tasks_run):
     assert contents("data") == undisturbed[1]
 
 
-@pytest.mark.parametrize("stage", STAGES)
+def slow_except(stages, *quick):
+    return [pytest.param(stage, marks=[] if stage in quick else pytest.mark.slow) for stage in stages]
+
+
+@pytest.mark.parametrize("stage", slow_except(STAGES, "count_rules", "finish_dataset"))
 def test_after_kill_9_at_each_stage(command, stage, undisturbed, tasks_run):
     assert disturb("SIGKILL", stage, command).returncode == -signal.SIGKILL
     assert_resumes(command, stage, undisturbed, tasks_run)
@@ -144,7 +148,7 @@ def test_after_ctrl_c(command, undisturbed, tasks_run):
     assert_resumes(command, "extract_examples", undisturbed, tasks_run)
 
 
-@pytest.mark.parametrize("stage", list(STAGES)[:-1])
+@pytest.mark.parametrize("stage", slow_except(list(STAGES)[:-1], "take_in", "score_rules"))
 def test_after_a_full_disk_at_each_stage(command, stage, undisturbed, tasks_run, capsys):
     with disk_full_from(stage):
         assert main(command) == 2

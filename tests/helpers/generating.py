@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import random
 from collections import defaultdict
 
 import pyarrow.parquet as pq
@@ -12,6 +13,7 @@ from pipelines.runners.local import LocalRunner
 from rulesel_core.corpus.reader import find_corpus
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.generation.budget import Budget
+from rulesel_core.rules.grammar import Grammar
 from tests.helpers import oracle
 from tests.helpers.plain_corpus import write_corpus
 
@@ -70,3 +72,19 @@ def assert_equals_oracle(dataset, splits, rejected=None):
         for source, (source_pairs, candidates, probabilities, examples) in theirs.items():
             assert ours[source] == (source_pairs, candidates, pytest.approx(probabilities, rel=1e-6), examples)
     return rules
+
+
+def random_grammar(seed):
+    chance = random.Random(seed)
+    switches = [field.name for field in dataclasses.fields(Grammar) if isinstance(field.default, bool)]
+    return Grammar(
+        max_span=chance.choice([3, 5, 7, 30]),
+        max_holes=seed % 5,
+        min_hole_source=chance.choice([1, 1, 2, 3]),
+        min_hole_target=chance.choice([1, 1, 2]),
+        min_words=chance.choice([0, 1, 1, 2]),
+        max_source_symbols=chance.choice([1, 3, 5, 7, 999]),
+        max_target_symbols=chance.choice([2, 5, 999]),
+        max_scope=chance.choice([0, 1, 2, 999, 999]),
+        **{name: chance.random() < 0.5 for name in switches},
+    )

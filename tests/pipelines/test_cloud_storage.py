@@ -17,6 +17,7 @@ def printed(capsys, *words):
 
 
 @pytest.mark.parametrize("faults", [False, True])
+@pytest.mark.slow
 def test_run_gives_the_local_results(
     emulator, quick_retries, sample_prefixes, sample_dataset, sample_model, capsys, faults
 ):
@@ -35,6 +36,7 @@ def test_run_gives_the_local_results(
     assert set(emulator.injected) == (expected if faults else set())
 
 
+@pytest.mark.slow
 def test_a_run_continues_after_an_outage(emulator, quick_retries, sample_prefixes, sample_dataset, capsys):
     command = ["generate", *corpus_flags(sample_prefixes), "--out", f"{emulator.url}/dataset"]
     outage = []

@@ -11,6 +11,8 @@ import pytest
 
 from tests.helpers.loopback_guard import GUARD, installer_environment
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):

@@ -13,26 +13,8 @@ import pytest
 from pipelines.cli import main
 from rulesel_core.report.drawing import draw_example
 from tests.helpers.plain_corpus import read_corpus, write_corpus
+from tests.helpers.plain_parsers import Page
 from tests.helpers.plain_reading import stored_rows
-
-
-class Page(html.parser.HTMLParser):
-    """The tags of a page, and the text of each section by its heading."""
-
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.sections, self._texts, self._in_heading = [], {}, [], False
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        self._in_heading = tag == "h2"
-
-    def handle_data(self, data):
-        if self._in_heading:
-            self._texts, self._in_heading = self.sections.setdefault(data, []), False
-        else:
-            self._texts.append(data)
 
 
 def report(tmp_path, *words):

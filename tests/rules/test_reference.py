@@ -23,13 +23,15 @@ def europarl_head(shared_data, folder, pairs):
 @pytest.mark.parametrize(
     ("corpus", "table_filter", "flags"),
     [
-        ("multi30k/train", "significance", []),
-        ("multi30k/train", "none", []),
+        pytest.param("multi30k/train", "significance", [], marks=pytest.mark.slow),
+        pytest.param("multi30k/train", "none", [], marks=pytest.mark.slow),
         ("europarl/train-1, first 300 pairs", "significance", []),
         ("europarl/train-1, first 300 pairs", "none", ["--memory", "32M"]),
-        ("europarl/train-1, first 20000 pairs", "significance", []),
-        ("europarl/train-1, first 20000 pairs", "significance", ["--memory", "530M"]),
-        ("europarl/train-1, first 20000 pairs", "none", ["--memory", "800M"]),
+        pytest.param("europarl/train-1, first 20000 pairs", "significance", [], marks=pytest.mark.slow),
+        pytest.param(
+            "europarl/train-1, first 20000 pairs", "significance", ["--memory", "530M"], marks=pytest.mark.slow
+        ),
+        pytest.param("europarl/train-1, first 20000 pairs", "none", ["--memory", "800M"], marks=pytest.mark.slow),
     ],
 )
 def test_counts_equal_the_reference(shared_data, tmp_path, capsys, corpus, table_filter, flags):
@@ -76,6 +78,7 @@ def numbered(source, target, links):
     return " ".join(sides[0]), " ".join(sides[1])
 
 
+@pytest.mark.slow
 def test_rules_links_counts_and_scores_equal_those_of_moses(shared_data, tmp_path):
     train, out = europarl_head(shared_data, tmp_path, 300), str(tmp_path / "dataset")
     assert main(["generate", "--train", train, "--langs", "fr-en", "--table-filter", "none", "--out", out]) == 0

@@ -22,8 +22,8 @@ from rulesel_core.rules.grammar import Grammar
 from rulesel_core.rules.sides import format_side, parse_side
 from rulesel_core.scoring import matching, sentences
 from rulesel_core.scoring.match_kernel import SentenceIndex
-from tests.export.test_export import read_moses
 from tests.helpers.plain_corpus import random_corpus, write_corpus
+from tests.helpers.plain_parsers import read_moses
 from tests.helpers.plain_reading import as_rows, awkward_job, stored_rows
 
 PLACE = ("sentence", "span_start", "span_width", "hole1_start", "hole1_length", "hole2_start", "hole2_length")

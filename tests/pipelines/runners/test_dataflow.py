@@ -44,6 +44,7 @@ def assert_names_nothing_local(service, *folders):
         assert str(folder).encode() not in graph
 
 
+@pytest.mark.slow
 def test_clean_workers_make_the_local_dataset(service, emulator, sample_prefixes, sample_dataset, tmp_path):
     service.work = lambda request: run_in_clean_workers(request, tmp_path / "worker")
     out = f"{emulator.url}/dataset"
@@ -53,6 +54,7 @@ def test_clean_workers_make_the_local_dataset(service, emulator, sample_prefixes
     assert_names_nothing_local(service, Path(sample_prefixes["train"]).parent)
 
 
+@pytest.mark.slow
 def test_the_request_for_all_of_europarl_is_small_and_self_contained(service, emulator, shared_data):
     prefixes = sorted({str(path).split(".align")[0] for path in shared_data.glob("corpora/europarl/train*.align*")})
     service.work = lambda request: "JOB_STATE_CANCELLED"
@@ -134,6 +136,7 @@ def test_a_missing_extra_names_its_install_command(service, monkeypatch):
         choose_runner(service.flags, 2)
 
 
+@pytest.mark.slow
 def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     with zipfile.ZipFile(built_wheel) as wheel:
         wheel.extractall(tmp_path / "site")

@@ -18,9 +18,12 @@ from rulesel_core.model import learner
 from tests.helpers import CHECKOUT
 from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("RULESEL_FLINK"), reason="set RULESEL_FLINK=1 after `deploy/flink/local-cluster resolve`"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not os.environ.get("RULESEL_FLINK"), reason="set RULESEL_FLINK=1 after `deploy/flink/local-cluster resolve`"
+    ),
+]
 
 LOCAL_CLUSTER = [sys.executable, CHECKOUT / "deploy/flink/local-cluster", "--python", sys.executable]
 

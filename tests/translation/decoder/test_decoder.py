@@ -13,7 +13,6 @@ from rulesel_core.dataset.manifest import Manifest, write_manifest
 from rulesel_core.dataset.schema import rule_schema
 from rulesel_core.dataset.writer import write_row_groups
 from rulesel_core.rules.grammar import GRAMMARS, Settings
-from rulesel_core.rules.sides import format_side
 from rulesel_core.scoring.sentences import Sentence, from_strings
 from rulesel_core.translation import decoding
 from rulesel_core.translation.decoder import pieces
@@ -23,11 +22,9 @@ from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.language_model import estimate
 from rulesel_core.translation.system import Search, new_system
 from tests.helpers.exhaustive import SCORES, assert_equals_exhaustive, from_scores
+from tests.helpers.small_tables import LABELS, SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
-
-SOURCE_WORDS, TARGET_WORDS = ["a", "b", "[X,1]", "|||"], ["u", "v", "w", "<s>", "[X,2]"]
-LABELS = ["NP", "VP", "S"]
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +34,6 @@ def language_models(tmp_path_factory):
     for order in (2, 3, 5):
         estimate(text, folder / f"{order}.arpa", order)
     return [str(folder / f"{order}.arpa") for order in (2, 3, 5)]
-
-
-def rule(source, target, probability=0.5, **more):
-    counts = dict.fromkeys(("count", "source_count", "target_count", "pairs", "source_pairs", "target_pairs"), 1)
-    return {"source": source, "target": target, "links": "", **dict.fromkeys(SCORES, probability), **counts, **more}
 
 
 def write_table(folder, rules, grammar="hiero"):
@@ -54,28 +46,6 @@ def write_table(folder, rules, grammar="hiero"):
     return str(folder)
 
 
-def random_rules(chance, labelled):
-    sides = [[word] for word in SOURCE_WORDS[:3]]
-    while len(sides) < 14:
-        side = chance.choices([*SOURCE_WORDS, 0], [3, 3, 1, 1, 7], k=chance.randint(2, 3))
-        if labelled or side.count(0) < len(side):
-            sides.append(side)
-    rules = {}
-    for side in sides:
-        holes = list(range(1, side.count(0) + 1))
-        numbers = iter(holes)
-        source = format_side(symbol or next(numbers) for symbol in side)
-        for _ in range(chance.randint(1, 3)):
-            target = holes + chance.choices(TARGET_WORDS, k=chance.randint(0 if holes else 1, 2))
-            chance.shuffle(target)
-            labels = {"hole_labels": " ".join(chance.choices(LABELS[:2], k=len(holes))), "label": chance.choice(LABELS)}
-            one = rule(source, format_side(target), **(labels if labelled else {}))
-            key = repr(one)
-            one |= {name: chance.uniform(0.01, 1) for name in SCORES}
-            rules[key] = one | {name: chance.randint(1, 9) for name in ("pairs", "source_pairs", "target_pairs")}
-    return list(rules.values())
-
-
 def random_sentences(chance, count=6):
     lengths = [0, 1, *(chance.randint(3, 5) for _ in range(count - 2))]
     return [" ".join(chance.choices([*SOURCE_WORDS, "new"], [4, 4, 1, 1, 1], k=length)) for length in lengths]
@@ -83,10 +53,6 @@ def random_sentences(chance, count=6):
 
 def random_weights(chance, system):
     return {name: chance.uniform(-1, 1) for name in system.weights}
-
-
-def translate(system, sentences, n=1, workers=1):
-    return Decoder(system, workers).prepare(from_strings(sentences)).decode(n=n)
 
 
 @pytest.mark.parametrize("grammar", ["hiero", "chiang", "ghkm"])

@@ -22,7 +22,7 @@ from rulesel_core.translation.system import new_system
 from tests.helpers.exhaustive import assert_equals_exhaustive
 from tests.helpers.plain_corpus import _random_tree, format_tree
 from tests.helpers.plain_labels import TABLE_1, preferences, relaxed, source_constraints
-from tests.translation.decoder.test_decoder import SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
+from tests.helpers.small_tables import SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
 
 BOTH = Settings(GhkmGrammar(strip_labels=True), label_vectors=("source", "target"))
 LABELLED = Settings(GRAMMARS["ghkm"], label_vectors=("source",))
