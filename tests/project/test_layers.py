@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import CHECKOUT
 
-# Lowest first; `docs/architecture.md` draws them. The parts of one layer do not import each other.
+# Lowest first; `docs/architecture.md` lists them. The parts of one layer do not import each other.
 LAYERS = {
     "rulesel_core": [
         "__init__",
@@ -122,6 +122,15 @@ def test_the_core_does_not_import_beam(texts):
         module[0] for module, text in texts.items() for name in imported_names(module, text) if name[0] == "apache_beam"
     }
     assert "pipelines" in users and "rulesel_core" not in users
+
+
+def test_the_manual_lists_the_layers_in_their_order():
+    page = (CHECKOUT / "docs/architecture.md").read_text("utf-8")
+    for package in ("pipelines", "rulesel_core"):
+        table = page.split(f"| In `{package}` |")[1].split("\n\n")[0]
+        listed = [set(re.findall(r"`(\w+)(?:/|\.py)`", row.split("|")[1])) for row in table.splitlines()[2:]]
+        layers = [set(layer.split()) - {"runner"} for layer in LAYERS[package] if "__" not in layer]  # an old name
+        assert listed == layers[::-1]
 
 
 def test_no_test_imports_another():

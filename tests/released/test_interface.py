@@ -79,6 +79,7 @@ def is_in_todays_manual(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if programs(PAGES[page]) and not is_in_todays_manual(page)])
+@pytest.mark.slow
 def test_programs_that_the_manual_no_longer_shows_still_run(page, demo, tmp_path, monkeypatch):
     run_blocks(page, PAGES[page], demo, tmp_path, monkeypatch)
 
