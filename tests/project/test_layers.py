@@ -49,6 +49,7 @@ HEIGHTS = {
 
 STATEMENT = re.compile(r"^[ \t]*(?:from +([\w.]+) +)?c?import +(\([^)]*\)|.*)", re.MULTILINE)
 NAMED_IN_A_STRING = re.compile(r"\"((?:rulesel_core|pipelines)(?:\.\w+)+)[:\"]")  # for `import_module`
+CLASS = re.compile(r"^(?:cdef )?(?:class|struct) ([A-Z]\w*)", re.MULTILINE)
 
 
 def sources(root):
@@ -117,11 +118,14 @@ def test_no_files_or_folders_import_each_other_in_a_circle(texts):
     assert circle(imports(texts)) == []
 
 
-def test_the_core_does_not_import_beam(texts):
-    users = {
-        module[0] for module, text in texts.items() for name in imported_names(module, text) if name[0] == "apache_beam"
-    }
-    assert "pipelines" in users and "rulesel_core" not in users
+@pytest.mark.parametrize(("library", "folder"), [("apache_beam", "pipelines/"), ("argparse", "pipelines/commands/")])
+def test_a_library_stays_in_its_folder(texts, library, folder):
+    users = [
+        "/".join(module)
+        for module, text in texts.items()
+        if any(name[0] == library for name in imported_names(module, text))
+    ]
+    assert users and [user for user in users if not user.startswith(folder)] == []
 
 
 def test_the_manual_lists_the_layers_in_their_order():
@@ -137,6 +141,14 @@ def test_no_test_imports_another():
     for path in (CHECKOUT / "tests").rglob("*.py"):
         names = imported_names(path.relative_to(CHECKOUT).parts, path.read_text("utf-8"))
         assert [name for name in names if name[0] == "tests" and any(p.startswith("test_") for p in name)] == [], path
+
+
+def test_no_two_classes_have_one_name(texts):
+    homes = defaultdict(set)
+    for module, text in texts.items():
+        for name in CLASS.findall(text):
+            homes[name].add("/".join(module))
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ from rulesel_core.generation.matches.writer import (
     write_counts,
 )
 from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rows import EXAMPLE_COUNTS
+from rulesel_core.generation.rows import EXAMPLE_COUNTS, SplitPart
 from rulesel_core.generation.rule_filters import Fingerprints, RuleFilter, build_filter, store_fingerprints
 from rulesel_core.generation.rule_table import OCCURRENCES_PER_PART, Count, TableShard, TableSummary, total
 from rulesel_core.generation.shards import Shard
@@ -57,12 +57,7 @@ class Counted:
     match_buckets: int
 
 
-@dataclass(frozen=True)
-class MatchPart:
-    split: str
-    shard: DatasetShard
-    counts: dict[str, int]
-
+class MatchPart(SplitPart):
     @property
     def counters(self) -> dict[str, int]:
         return {"matches": self.counts["examples"]}

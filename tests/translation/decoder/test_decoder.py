@@ -2,6 +2,8 @@
 
 import math
 import random
+import sys
+import types
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +23,9 @@ from rulesel_core.translation.decoding import Decoder
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.language_model import estimate
 from rulesel_core.translation.system import Search, new_system
+from tests.helpers import CHECKOUT
 from tests.helpers.exhaustive import SCORES, assert_equals_exhaustive, from_scores
+from tests.helpers.manual import blocks
 from tests.helpers.small_tables import LABELS, SOURCE_WORDS, TARGET_WORDS, random_rules, rule, translate
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
@@ -99,6 +103,24 @@ def test_dense_sparse_and_hard_features(grammar, seed, language_models, tmp_path
     system = new_system(dataset, language_models[1], features=["positional"])
     weights = random_weights(chance, system) | {"start:0": 0.7, "start:2": -0.4}
     assert_equals_exhaustive(system, random_sentences(chance), [positional], weights)
+
+
+def test_the_feature_that_the_manual_teaches(language_models, tmp_path, monkeypatch):
+    page = (CHECKOUT / "docs/contributing.md").read_text("utf-8")
+    module = types.ModuleType("taught")
+    exec(next(code for _, _, code in blocks(page, "python") if "class SpanWidth" in code), vars(module))
+    monkeypatch.setitem(sys.modules, "taught", module)
+    monkeypatch.setitem(catalogue.FEATURES, "width", "taught:SpanWidth")
+    chance = random.Random(0)
+    system = new_system(
+        write_table(tmp_path, random_rules(chance, False), "hiero"), language_models[1], features=["width"]
+    )
+
+    def width(node, sentence):
+        return {} if node.rule is None else {"span_width": node.end - node.start}
+
+    best = assert_equals_exhaustive(system, random_sentences(chance), [width], {"span_width": 0.5})
+    assert any(values.get("span_width") for values in best)
 
 
 def short_sentences(prefix, count=4, words=5):
