@@ -23,6 +23,7 @@ from rulesel_core.generation.shards import take_in
 from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.generation.tasks import forget_tasks
 from rulesel_core.generation.workspace import Workspace
+from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.rules.grammar import Settings
 
 _SCRATCH_FORMAT = 3
@@ -89,6 +90,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             runner.is_local,
             findings,
             contents[:8],
+            TextRecord.of_corpus(corpora["train"].parts[0].source, corpora["train"].parts[0].target).stored(),
         )
 
         def build(pipeline: Any) -> None:

@@ -11,6 +11,7 @@ from pipelines.workflows.train import Learning
 from pipelines.workflows.tune import Tuning
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.experiment import plan
 from rulesel_core.experiment.accuracy import add_accuracies, choose_split, empty_results
 from rulesel_core.experiment.bleu import Trial, add_bleus
@@ -43,13 +44,13 @@ class BleuSettings(Tuning):
         if self.dev is None or self.test is None:
             missing = [f"--{name} PREFIX" for name in ("dev", "test") if getattr(self, name) is None]
             raise UsageError(f"BLEU needs pairs to tune on and to test on. Give {' and '.join(missing)}.")
-        languages = self.languages_for(tuned[0].dataset.manifest)
+        reader, text = self.text_reader(tuned[0].dataset.url, tuned[0].dataset.manifest)
         return Trial(
             plan.choose_runs(tuned, self.runs),
-            read_held_out(self.dev, languages, self.encoding),
-            read_held_out(self.test, languages, self.encoding),
-            self.language_model(languages),
-            self.text(languages),
+            read_held_out(self.dev, reader),
+            read_held_out(self.test, reader),
+            self.language_model(reader),
+            text,
             self.fill(Search),
             self.fill(tuner.TuningOptions),
             self.warm_start,
@@ -85,7 +86,8 @@ def experiment(given: ExperimentSettings) -> Result:
     datasets = plan.open_datasets(given.datasets)
     entries, tuned, left_out = plan.choose_entries(datasets, given.systems or None, bleu, given.bleu_systems or None)
     pairs, split = plan.choose_pairs(entries, given.compare), choose_split(datasets, given.split, bleu)
-    trial = given.trial(tuned) if bleu else None
+    with pipes_read_once():
+        trial = given.trial(tuned) if bleu else None
 
     out, results = storage.absolute(given.out), empty_results(entries, pairs, options.learner, split, left_out)
     with claim(out):

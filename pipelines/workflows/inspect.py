@@ -4,6 +4,7 @@ import re
 from dataclasses import KW_ONLY, dataclass
 
 from pipelines.workflows.calling import workflow
+from pipelines.workflows.sentences import RawOrPrepared
 from pipelines.workflows.settings import OptionalPath, Path, SettingGroup, setting
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
@@ -16,7 +17,7 @@ from rulesel_core.model.card import CARD
 from rulesel_core.scoring import inspection
 from rulesel_core.scoring.inspection import Json
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scoring, dataset_of, describe_lack
-from rulesel_core.scoring.sentences import Sentence, from_strings
+from rulesel_core.scoring.sentences import Sentence
 
 _COUNTS = (0, 10**18)
 
@@ -37,7 +38,7 @@ class OfSourceSide(SettingGroup):
 class OfSentence(SettingGroup):
     """A sentence."""
 
-    sentence: str | None = setting("tokenised as the training corpus was", metavar="TEXT")
+    sentence: str | None = setting("raw, or tokenised as the training corpus was", metavar="TEXT")
     factors: str | None = setting("word|POS|lemma for each token", metavar="TEXT")
     tree: str | None = setting("in Penn brackets", metavar="TEXT")
     features: int = setting("how many to show for each place", 4, within=_COUNTS)
@@ -46,7 +47,7 @@ class OfSentence(SettingGroup):
 
 
 @dataclass
-class InspectSettings(OfSourceSide, OfSentence):
+class InspectSettings(OfSourceSide, OfSentence, RawOrPrepared):
     folder: Path = setting("a dataset, a model, or the folder of a run; a sentence needs a model", required=True)
     _: KW_ONLY
     candidates: int | None = setting("how many to show (default: 20, or 3 in a sentence; as JSON, all)", within=_COUNTS)
@@ -97,7 +98,9 @@ def _of_source_side(given: InspectSettings) -> Json:
 
 def _of_sentence(given: InspectSettings) -> Json:
     scoring = Scoring(given.folder, given.dataset)
-    (sentence,) = from_strings([Sentence(given.sentence or "", given.factors, given.tree)])
+    (sentence,), _ = scoring.reader(given.is_raw).from_strings(
+        Sentence(given.sentence or "", given.factors, given.tree)
+    )
     for annotation in sentence.lacking(scoring.annotations):
         say(f"Note: {describe_lack(annotation, 1)} Add --{'tree' if annotation == 'trees' else annotation}.")
     if scoring.model.system.sees_reference:

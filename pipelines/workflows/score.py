@@ -24,7 +24,6 @@ from rulesel_core.export.json_lines import row_lines
 from rulesel_core.export.moses_files import sentence_grammar_files
 from rulesel_core.export.text import tab_separated
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
-from rulesel_core.scoring.sentences import from_files
 
 _TABLE_FORMATS = ("tsv", "jsonl", "parquet")
 _TEXT_ROWS = 65_536
@@ -48,12 +47,13 @@ class ScoreSettings(SourceFiles, Writing):
 
 def _scored(scoring: Scoring, given: ScoreSettings) -> Iterator[Scored]:
     files = given.files(scoring.manifest.annotations if given.features else scoring.annotations)
+    inputs, _ = scoring.reader(given.is_raw, given.features).from_files(files, given.lenient)
     if scoring.model.system.sees_reference:
         say(f"Note: {WITHOUT_TRANSLATIONS}")
     lacking: Counter[str] = Counter()
     too_long: list[int] = []
     with Progress("Scoring", unit="sentences") as progress:
-        for some in from_files(files, given.lenient):
+        for some in inputs:
             lacking += some.lacking(scoring.annotations)
             too_long += some.pairs["sentence"].filter(some.too_long).to_pylist()
             for scored in scoring.scored(some):

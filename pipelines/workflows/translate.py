@@ -1,10 +1,9 @@
 """One translation for each sentence."""
 
 import contextlib
-import itertools
 import json
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from typing import Any
 
@@ -14,14 +13,15 @@ from pipelines.workflows.settings import OptionalPath, Parallel, Path, Paths, Wr
 from pipelines.workflows.tune import SearchLimits
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress, say, warn
-from rulesel_core.corpus.lines import HEAD_LINES, LINE_LIMIT, each_line
+from rulesel_core.corpus.lines import LINE_LIMIT
 from rulesel_core.export import output
+from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.scoring.scorer import describe_lack
-from rulesel_core.scoring.sentences import Input, Sentence, as_sentences, from_files, from_strings
+from rulesel_core.scoring.sentences import Input, Sentence, as_sentences
 from rulesel_core.translation.decoder.listing import json_lines, moses_lines
 from rulesel_core.translation.decoder.nbest import NBest
 from rulesel_core.translation.decoding import LONGEST_LIST, Decoder
-from rulesel_core.translation.system import Search, TranslationSystem, read_system
+from rulesel_core.translation.system import Search, read_system
 
 
 @dataclass(kw_only=True)
@@ -39,8 +39,6 @@ class TranslateSettings(SearchLimits, MovedParts, Writing, Parallel):
     sentences: Iterable[str | Sentence] | None = setting("the text to translate, instead of `source`", flag=False)
     _: KW_ONLY
     out: OptionalPath = setting("where to write (for the command: standard output by default)", metavar="PATH")
-    raw: bool = setting("tokenise the input and detokenise the output (default: if it looks raw)", False)
-    prepared: bool = setting("take the tokens as they are", False)
     json: bool = setting("a JSON object for each sentence, with scores and features", False)
     n_best: int | None = setting("list so many translations, as JSON or in --n-best-file", within=(1, LONGEST_LIST))
     n_best_file: OptionalPath = setting("write the lists there, in Moses' format", metavar="PATH")
@@ -50,20 +48,12 @@ class TranslateSettings(SearchLimits, MovedParts, Writing, Parallel):
             raise UsageError("Give either sentences to translate, or a file of them as `source`.")
         if self.sentences is not None and (self.source_factors or self.source_trees):
             raise UsageError("Files of factors and trees go with `source`. In a list, give each as a `Sentence`.")
-        if self.raw and self.prepared:
-            raise UsageError("--raw and --prepared do not go together. Leave one of them out.")
         if self.n_best_file and not self.n_best:
             raise UsageError("--n-best-file needs the length of the lists. Add --n-best N.")
         if self.n_best_file and self.n_best_file == self.out:
             raise UsageError("--n-best-file and --out are the same. Give each a file of its own.")
-        if self.raw and (self.source_factors or self.source_trees):
-            raise _annotated_but_raw()
         for out in filter(None, (self.out, self.n_best_file)):
             output.check_free(out, self.overwrite)
-
-
-def _annotated_but_raw() -> UsageError:
-    return UsageError("Factors and trees belong to tokens. Give them with prepared text, and leave out --raw.")
 
 
 @workflow(TranslateSettings)
@@ -78,7 +68,11 @@ def translate(given: TranslateSettings) -> list[Any]:
     system = read_system(given.system).with_parts(given.dataset, given.lm, given.model)
     limits = {name: value for name in asdict(Search()) if (value := getattr(given, name)) is not None}
     decoder = Decoder(replace(system, search=replace(system.search, **limits)), given.cores)
-    inputs, raw = _inputs(given, sentences, system, decoder.annotations)
+    reader = SentenceReader(system.text, system.languages[0], decoder.annotations, given.is_raw)
+    if sentences is None:
+        inputs, raw = reader.from_files(given.files(decoder.annotations), given.lenient)
+    else:
+        inputs, raw = reader.from_strings(sentences, any_length=True)
     as_json = given.json or (given.n_best and not given.n_best_file)
 
     def spell(texts: list[str]) -> list[str]:
@@ -99,38 +93,6 @@ def translate(given: TranslateSettings) -> list[Any]:
             if listed:
                 listed.write("".join(f"{line}\n" for line in moses_lines(lists, first)).encode())
     return returned
-
-
-def _inputs(
-    given: TranslateSettings, sentences: list[Sentence] | None, system: TranslationSystem, annotations: Sequence[str]
-) -> tuple[Iterator[Input], bool]:
-    """The sentences, and whether they were raw."""
-
-    def is_raw(head: Iterable[bytes], plain: bool) -> bool:
-        if plain and not given.raw and not given.prepared and system.text.looks_raw(head):
-            say("The input looks like raw text, so it is tokenised first. Add --prepared to take it as it is.")
-            return True
-        return given.raw
-
-    lines: Iterable[bytes]
-    if sentences is not None:
-        lines = [sentence.text.encode() for sentence in sentences]
-        plain = not any(sentence.factors or sentence.tree for sentence in sentences)
-        if not is_raw(itertools.islice(lines, HEAD_LINES), plain):
-            return from_strings(sentences, any_length=True), False
-        if not plain:
-            raise _annotated_but_raw()
-    else:
-        files = given.files(annotations)
-        text = files["text"]
-        if not is_raw(text.head(), len(files) == 1 and text.format == "text" and not text.factors):
-            if text.format == "text" and text.factors:
-                say(f"Reading the tokens as {'|'.join(text.factors)}.")
-            return from_files(files, given.lenient), False
-        lines = each_line(replace(text, factors=()).blocks())
-    if system.text.own_tokeniser:
-        warn("another tool tokenised the training corpus. For the best result, use it on the input too.")
-    return system.text.read_raw(lines, system.languages[0], annotations), True
 
 
 def _decoded(

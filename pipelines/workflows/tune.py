@@ -1,11 +1,13 @@
 """A rule table, a language model and any rule selection models, with weights tuned for BLEU."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from pipelines.workflows.calling import Result, workflow
-from pipelines.workflows.corpus import Encoded, with_prepared_corpora
+from pipelines.workflows.corpus import COLUMNS, Encoded, with_prepared_corpora
+from pipelines.workflows.sentences import RawOrPrepared
 from pipelines.workflows.settings import (
+    CommaList,
     OptionalPath,
     Parallel,
     Path,
@@ -18,12 +20,15 @@ from pipelines.workflows.settings import (
 )
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus.files import UNNAMED_LANGUAGES, parse_languages
+from rulesel_core.corpus.files import UNNAMED_LANGUAGES, ReadingOptions, parse_languages
+from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.dataset.manifest import Manifest, read_manifest
+from rulesel_core.dataset.text import text_record
+from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
 from rulesel_core.translation.system import Search, TextConventions, new_system, read_system
 from rulesel_core.translation.tuning.record import check_free, claim
-from rulesel_core.translation.tuning.texts import LanguageModelSource, read_held_out
+from rulesel_core.translation.tuning.texts import LanguageModelSource, TextReader, read_held_out
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions
 
 
@@ -44,12 +49,13 @@ class SearchLimits(SettingGroup):
 
 
 @dataclass(kw_only=True)
-class Tuning(SearchLimits, Encoded, Writing, Parallel):
+class Tuning(SearchLimits, RawOrPrepared, Encoded, Writing, Parallel):
     """Tuning."""
 
     train: Paths = setting("the corpus to estimate a language model from", (), metavar="PREFIX")
     dev: OptionalPath = setting("the pairs to tune on; they need no word links", metavar="PREFIX")
     langs: str | None = setting("as in the file names (default: the dataset's)", metavar="fr-en")
+    columns: CommaList = setting(COLUMNS, metavar="S,T")
     lm: OptionalPath = setting("a language model in ARPA or KenLM's binary format", metavar="FILE")
     lm_order: int = setting("of the estimated language model", DEFAULT_ORDER)
     n_best: int = setting("translations of each sentence in one iteration", TuningOptions.n_best)
@@ -64,11 +70,19 @@ class Tuning(SearchLimits, Encoded, Writing, Parallel):
             )
         return languages
 
-    def language_model(self, languages: tuple[str, str]) -> LanguageModelSource:
-        return LanguageModelSource(self.lm, self.lm_order, self.train, languages, self.encoding)
+    def text_reader(self, dataset: str, manifest: Manifest) -> tuple[TextReader, TextConventions]:
+        """The reader of `train`, `dev` and `test`, and the conventions that a system keeps for new text."""
+        options, record = ReadingOptions(self.encoding, columns=self.columns), text_record(dataset, manifest)
+        reader = TextReader(self.languages_for(manifest), options, record, self.is_raw, self.cores)
+        if "text" not in manifest.extras:  # prepared text tells more than the words of the rules do
+            text = reader.find(self.train[:1] or [str(self.dev)])[0]
+            if not any(reader.raw_sides(text)):
+                seen = TextRecord.of_corpus(text.columns["source"], text.columns["target"])
+                record = seen if self.train else replace(record, source=seen.source)
+        return replace(reader, record=record), record.source
 
-    def text(self, languages: tuple[str, str]) -> TextConventions:
-        return TextConventions.of_corpus(self.train[0] if self.train else str(self.dev), languages)
+    def language_model(self, reader: TextReader) -> LanguageModelSource:
+        return LanguageModelSource(self.lm, self.lm_order, self.train, reader)
 
 
 @dataclass
@@ -93,11 +107,11 @@ def tune(given: TuneSettings) -> Result:
     if given.dev is None:
         raise UsageError("There is nothing to tune on. Give --dev PREFIX.")
     options, search = given.fill(TuningOptions), given.fill(Search)
-    languages = given.languages_for(read_manifest(given.dataset))
-    language_model = given.language_model(languages)
-    dev = read_held_out(given.dev, languages, given.encoding)
+    with pipes_read_once():
+        reader, text = given.text_reader(given.dataset, read_manifest(given.dataset))
+        language_model, dev = given.language_model(reader), read_held_out(given.dev, reader)
     start = read_system(given.start).weights if given.start else None
-    out, text = storage.absolute(given.out), given.text(languages)
+    out = storage.absolute(given.out)
     with claim(out):
         check_free(out, given.overwrite)
         system = new_system(given.dataset, language_model.provide(out), given.model, given.feature, search, text)

@@ -72,7 +72,8 @@ def finish_dataset(
         },
         shards=shards,
         notes=found["train"].notes,
-        extras={name: fact for addition in additions for name, fact in addition.facts.items()},
+        extras={name: fact for addition in additions for name, fact in addition.facts.items()}
+        | ({"text": job.text} if job.text else {}),
     )
     try:
         for name in shards:

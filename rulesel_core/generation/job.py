@@ -1,6 +1,7 @@
 """What every step of one `generate` is told."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from rulesel_core.generation.budget import Budget
 from rulesel_core.rules.grammar import Settings
@@ -20,3 +21,5 @@ class Job:
     """A file with what reading the corpus found, if `shards.take_in` read it."""
     label: str = ""
     """Ends the names of the dataset's files, so that jobs with other contents never write the same file."""
+    text: dict[str, Any] | None = None
+    """How the corpus's text was prepared, for the manifest."""

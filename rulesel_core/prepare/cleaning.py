@@ -98,7 +98,7 @@ def _in_chunks(texts: Iterable[RawText], limit: int | None) -> Iterator[tuple[Ra
             yield text, chunk
 
 
-def _fingerprint(source: str, target: str, lowercase: bool) -> bytes:
+def fingerprint(source: str, target: str, lowercase: bool) -> bytes:
     text = f"{source}\t{target}"
     return hashlib.blake2b((text.lower() if lowercase else text).encode(), digest_size=8).digest()
 
@@ -134,10 +134,14 @@ def tokenise_split(
         for text, url, pairs in named:
             for _, source, target, fault in json.loads(storage.read_bytes(url)):
                 verdicts.append(VERDICTS.index(fault))
-                fingerprints += _fingerprint(source, target, settings.lowercase)
+                fingerprints += fingerprint(source, target, settings.lowercase)
             chunks.append((text, url))
             progress.advance(len(pairs))
     return CleanSplit(chunks, np.frombuffer(verdicts, np.uint8), np.frombuffer(fingerprints, np.uint64))
+
+
+def drop_held_out(train: CleanSplit, fingerprints: np.ndarray) -> None:
+    train.verdicts[np.isin(train.fingerprints, fingerprints) & (train.verdicts == 0)] = VERDICTS.index("also_held_out")
 
 
 def drop_repeats(splits: Mapping[str, CleanSplit]) -> None:
@@ -145,8 +149,7 @@ def drop_repeats(splits: Mapping[str, CleanSplit]) -> None:
     train = splits["train"]
     for name, split in splits.items():
         if name != "train":
-            seen = np.isin(train.fingerprints, split.fingerprints[split.verdicts == 0])
-            train.verdicts[seen & (train.verdicts == 0)] = VERDICTS.index("also_held_out")
+            drop_held_out(train, split.fingerprints[split.verdicts == 0])
     rows = np.flatnonzero(train.verdicts == 0)
     train.verdicts[rows] = VERDICTS.index("duplicate")
     train.verdicts[rows[np.unique(train.fingerprints[rows], return_index=True)[1]]] = 0

@@ -115,7 +115,12 @@ class PrepareJob:
             name: {"read": len(split.verdicts), "kept": split.size, "dropped": split.dropped}
             for name, split in splits.items()
         }
-        return folder.finish({**identity, "splits": counts})
+        kept_tokens = [
+            language
+            for side, language in enumerate(self.settings.languages)
+            if any(keeps_tokens(text, self.settings)[side] for text in self.texts["train"])
+        ]
+        return folder.finish({**identity, "kept_tokens": kept_tokens, "splits": counts})
 
     def _text(self, split: CleanSplit) -> dict[str, Iterator[str]]:
         def side_lines(side: int) -> Iterator[str]:

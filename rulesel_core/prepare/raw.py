@@ -52,8 +52,7 @@ class RawText:
     def signs(self) -> tuple[str | None, str | None]:
         """For each side, what shows that it is tokenised already, if anything does."""
         head = [pair for pair in itertools.islice(self.pairs(), SAMPLE_LINES) if not pair.fault]
-        source, target = self.languages
-        return sign_of_tokens([p.source for p in head], source), sign_of_tokens([p.target for p in head], target)
+        return sign_of_tokens([pair.source for pair in head]), sign_of_tokens([pair.target for pair in head])
 
     def pairs(self) -> Iterator[RawPair]:
         if self.table and not self.columns["source"].factors + self.columns["target"].factors:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from rulesel_core.prepare.tokenising import UNSPACED_RUN, is_unspaced
+from rulesel_core.prepare.tokenising import UNSPACED_RUN
 
 SAMPLE_LINES = 1000
 
@@ -28,33 +28,33 @@ def _filled(lines: Sequence[str]) -> list[str]:
 
 
 def _is_segmented(lines: Sequence[str]) -> bool | None:
-    """Of a language that is written without spaces; None if the lines are not in its script."""
+    """None if the lines are not in a script that is written without spaces."""
     runs = [run for line in lines for run in UNSPACED_RUN.findall(line)]
-    if not runs:
+    if sum(map(len, runs)) <= 0.2 * sum(map(len, lines)):
         return None
     longest_word = 3.2 if runs[0][0] >= "\u3000" else 7  # on average; an alphabet takes more letters
     return sum(map(len, runs)) < longest_word * len(runs) and len(runs) > 1.5 * len(lines)
 
 
-def sign_of_tokens(lines: Sequence[str], language: str) -> str | None:
+def sign_of_tokens(lines: Sequence[str]) -> str | None:
     """What shows that the lines are tokenised or cut into subwords, if anything does."""
     lines = _filled(lines)
     clinging = _share(lines, _CLINGING)
     for sign, pattern in _SUBWORDS.items():
         if (share := _share(lines, pattern)) and (share > 0.2 or (share >= 0.01 and clinging < 0.05)):
             return sign
-    if is_unspaced(language) and (segmented := _is_segmented(lines)) is not None:
+    if (segmented := _is_segmented(lines)) is not None:
         return "spaces between words" if segmented and clinging < 0.2 else None
     apart = _share(lines, _APART)
     return "punctuation apart from words" if apart > 0.2 and clinging < 0.05 * apart else None
 
 
-def looks_raw(lines: Sequence[str], language: str) -> bool:
+def looks_raw(lines: Sequence[str]) -> bool:
     """Whether the lines show what tokenised text does not. Lines with no punctuation at all show neither."""
     lines = _filled(lines)
-    if sign_of_tokens(lines, language):
+    if sign_of_tokens(lines):
         return False
-    if is_unspaced(language) and _is_segmented(lines) is False:
+    if _is_segmented(lines) is False:
         return True
     clinging = _share(lines, _CLINGING)
     return clinging > 0.5 or clinging > max(0.1, 2 * _share(lines, _APART))

@@ -36,10 +36,6 @@ _APOSTROPHE_AS_LETTER = {
 }
 
 
-def is_unspaced(language: str) -> bool:
-    return base_language(language) in _SEGMENTED | _WITHOUT_SEGMENTER
-
-
 class _Tokeniser:
     """Moses cuts at every character that its list of letters lacks. It is shown the text with a letter in their place,
     and its cuts are made in the real text.

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -18,10 +19,13 @@ from rulesel_core.batches.flat import Expander
 from rulesel_core.dataset.manifest import MANIFEST, Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.pools import group_sizes, lengths
+from rulesel_core.dataset.text import text_record
 from rulesel_core.model import Model, load_model
+from rulesel_core.prepare.conventions import TextConventions
 from rulesel_core.scoring.labelled_places import labelled_runs
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules
 from rulesel_core.scoring.ranking import ranker
+from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.scoring.sentences import Input, Sentence, from_strings
 
 
@@ -98,7 +102,17 @@ class Scoring:
         grammar = self.manifest.settings.grammar
         self.grammar = grammar if max_span is None else replace(grammar, max_span=max_span)
         self.annotations = sorted({t.needs for t in self.model.system.at_level("context") if t.needs})
+        self._dataset = dataset
         self._urls = shard_urls(storage.absolute(dataset), self.manifest, "rules")
+
+    @cached_property
+    def _conventions(self) -> TextConventions:
+        return text_record(self._dataset, self.manifest).source
+
+    def reader(self, raw: bool | None, features: bool = False) -> SentenceReader:
+        annotations = self.manifest.annotations if features else self.annotations
+        wanted = [name for name in annotations if name in ("factors", "trees")]
+        return SentenceReader(self._conventions, self.manifest.languages[0], wanted, raw)
 
     def scored(self, sentences: Input) -> Iterator[Scored]:
         """Runs of whole sentences, in order. Every sentence is in one, even if nothing matches it."""
@@ -158,17 +172,18 @@ class Scorer:
         self._scoring = Scoring(os.fspath(model), None if dataset is None else os.fspath(dataset), max_span)
 
     def score(
-        self, sentences: str | Sentence | Iterable[str | Sentence], *, features: bool = False
+        self, sentences: str | Sentence | Iterable[str | Sentence], *, features: bool = False, raw: bool | None = None
     ) -> Iterator[pa.RecordBatch]:
         """Batches of whole sentences, with a row for each candidate at each place where a source side matches.
 
         The rule table is read through once for every 2,000 sentences, so give many in one call. `features` adds the
-        columns that the model read.
+        columns that the model read. Text that looks raw is prepared as the training corpus was, and the spans count
+        its tokens; `raw` says whether it is.
         """
         scoring = self._scoring
         if scoring.model.system.sees_reference:
             warnings.warn(WITHOUT_TRANSLATIONS, stacklevel=2)
-        for some in from_strings(sentences):
+        for some in scoring.reader(raw, features).from_strings(sentences)[0]:
             for annotation, count in some.lacking(scoring.annotations).items():
                 warnings.warn(describe_lack(annotation, count), stacklevel=2)
             for scored in scoring.scored(some):

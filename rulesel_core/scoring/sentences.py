@@ -15,9 +15,10 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import columns, formats
 from rulesel_core.corpus.audit import AnnotationAudit
 from rulesel_core.corpus.columns import Status
+from rulesel_core.corpus.naming import existing, without_compression
 from rulesel_core.corpus.pairs import PAIR_SCHEMA, TOKEN_LIMIT
 from rulesel_core.corpus.parallel import ParallelLines
-from rulesel_core.corpus.streams import keep_pipes
+from rulesel_core.corpus.streams import in_archive, keep_pipes
 
 SENTENCES_AT_ONCE = 2000
 """The rule table is read through once for this many sentences."""
@@ -84,15 +85,20 @@ def as_sentences(given: str | Sentence | Iterable[str | Sentence]) -> Iterator[S
         yield Sentence(text, factors, tree and tree.replace("\r", " ").replace("\n", " "))
 
 
+def within_limit(some: Input) -> Input:
+    if some.too_long.any():
+        number = some.pairs["sentence"][int(some.too_long.argmax())].as_py()
+        raise UsageError(f"Sentence {number} has more than {TOKEN_LIMIT} tokens. Split it.")
+    return some
+
+
 def from_strings(sentences: str | Sentence | Iterable[str | Sentence], any_length: bool = False) -> Iterator[Input]:
     """A sentence with factors or a tree that are not its own is an error, as by default is one past the limit."""
     stream, first = as_sentences(sentences), 0
     while some := list(itertools.islice(stream, SENTENCES_AT_ONCE)):
         lines = zip(("text", *_ROLES), zip(*some, strict=True), strict=True)
         parsed = from_blocks({name: "".join(f"{t or ''}\n" for t in texts).encode() for name, texts in lines}, first)
-        if parsed.too_long.any() and not any_length:
-            number = first + parsed.too_long.argmax()
-            raise UsageError(f"Sentence {number} has more than {TOKEN_LIMIT} tokens. Split it.")
+        parsed = parsed if any_length else within_limit(parsed)
         for name, statuses in parsed.statuses.items():
             if (unusable := statuses > Status.ABSENT).any():
                 raise UsageError(
@@ -105,9 +111,7 @@ def from_strings(sentences: str | Sentence | Iterable[str | Sentence], any_lengt
 
 def _beside(source: str, role: str) -> str | None:
     """`dev.fr.trees` for `dev.fr`, plain or compressed, as a corpus prefix finds it."""
-    endings = (".gz", ".bz2", ".xz", ".zst")
-    stem = source.rpartition(".")[0] if source.endswith(endings) else source
-    return next((url for ending in ("", *endings) if storage.exists(url := f"{stem}.{role}{ending}")), None)
+    return existing(f"{without_compression(source)}.{role}")
 
 
 def find_files(
@@ -116,7 +120,7 @@ def find_files(
     """The text, and each of `annotations` from the file named for it, from within the text or from beside it."""
     urls = [source, *filter(None, named.values())]
     for url in urls:
-        if url != "-" and not storage.exists(url):
+        if url != "-" and not storage.exists(url) and not in_archive(url):
             raise UsageError(f"There is no file {url}. Check the path.")
     keep_pipes(urls)
     files = {"text": formats.detect(source, "text", encoding)}

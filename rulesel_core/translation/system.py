@@ -12,12 +12,12 @@ from rulesel_core.base import storage
 from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import read_manifest
+from rulesel_core.prepare.conventions import TextConventions
 from rulesel_core.translation.decoder import standard
 from rulesel_core.translation.decoder.feature import Feature
 from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.features.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
-from rulesel_core.translation.text import TextConventions
 
 __all__ = ["SYSTEM", "Search", "TranslationSystem", "TextConventions", "new_system", "read_system", "write_system"]
 

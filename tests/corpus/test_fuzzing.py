@@ -134,8 +134,9 @@ def test_damaged_raw_text(tmp_path, form):
     written = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     for seed in range(ROUNDS // 2):
         chance = random.Random(seed)
+        victim = chance.choice(sorted(written))
         for path, data in written.items():
-            path.write_bytes(damaged(chance, data))
+            path.write_bytes(damaged(chance, data) if path == victim else data)
         with capped(), contextlib.suppress(UsageError):
             for text in find_raw_text([name], ("fr", "en"), ReadingOptions()):
                 for pair in text.pairs():

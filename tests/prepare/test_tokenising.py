@@ -48,7 +48,7 @@ def test_languages_without_spaces_are_segmented_and_joined_again(language, text,
     pytest.importorskip("icu4py", reason="needs the segment extra")
     assert tokenise(text, language) == tokens.split()
     assert detokeniser(language)(tokens.split()) == text
-    assert looks_raw([text], language) and sign_of_tokens([tokens], language) and not sign_of_tokens([text], language)
+    assert looks_raw([text]) and sign_of_tokens([tokens]) and not sign_of_tokens([text])
 
 
 @pytest.mark.parametrize(
@@ -120,5 +120,5 @@ def test_no_character_is_lost_and_no_token_begins_with_a_mark(language):
     ],
 )
 def test_signs_of_tokenised_text(lines, sign):
-    found = sign_of_tokens(lines, "fr")
+    found = sign_of_tokens(lines)
     assert sign in found if sign else found is None

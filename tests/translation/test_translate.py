@@ -11,6 +11,9 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
+from rulesel_core.dataset.manifest import read_manifest
+from rulesel_core.dataset.text import text_record
+from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.translation.language_model import estimate
 from rulesel_core.translation.system import TextConventions, new_system, read_system, write_system
 
@@ -22,7 +25,7 @@ SENTENCE, TRANSLATION = "une fille porte mon sac .", "a girl carries my bag ."
 @pytest.fixture(scope="module")
 def systems(sample_dataset, sample_model, sample_prefixes, tmp_path_factory):
     """A folder with the untuned systems `plain` and `rich`, and their language model."""
-    folder, text = tmp_path_factory.mktemp("systems"), TextConventions.of_corpus(sample_prefixes["train"], ("fr", "en"))
+    folder, text = tmp_path_factory.mktemp("systems"), text_record(sample_dataset, read_manifest(sample_dataset)).source
     with open(f"{sample_prefixes['train']}.en", encoding="utf-8") as lines:
         estimate(map(str.split, lines), folder / "lm.arpa", 3)
     for name, models in {"plain": [], "rich": [sample_model]}.items():
@@ -108,7 +111,7 @@ def test_raw_text(translate):
     ],
 )
 def test_what_looks_raw(text, line, expected):
-    assert text.looks_raw([line.encode(), b""]) == expected
+    assert text.looks_raw([line, ""]) == expected
 
 
 def test_lists_as_json_and_in_moses_format(translate, systems, tmp_path):
@@ -211,7 +214,7 @@ def test_raw_text_is_spelled_and_annotated_like_the_corpus():
     pytest.importorskip("sacremoses", reason='needs `pip install ".[prepare]"`')
     pytest.importorskip("fr_core_news_sm", reason="needs the spaCy pipeline fr_core_news_sm")
     text = TextConventions(lowercase=True, escaped=True, spacy="fr_core_news_sm")
-    (sentences,) = text.read_raw([b"", "L’enfant dort.".encode()], "fr", ["factors", "trees"])
+    (sentences,), _ = SentenceReader(text, "fr", ["factors", "trees"]).from_strings(["", "L’enfant dort."])
     assert sentences.pairs["source"].to_pylist() == [[], ["l&apos;", "enfant", "dort", "."]]
     assert sentences.pairs["pos"][1].as_py()[:2] == ["DET", "NOUN"]
     assert not sentences.lacking(["factors", "trees"])

@@ -45,7 +45,7 @@ def read_references(url: str, encoding: str | None = None) -> list[str]:
     require_sacrebleu()
     if not storage.exists(url):
         raise UsageError(f"There is no file {url}. Check the path of the references.")
-    return lines_of(formats.detect(url, "text", encoding))
+    return lines_of(formats.detect(url, "text", encoding, side=1))
 
 
 def _bleu(references: Sequence[str]) -> Any:

@@ -1,20 +1,24 @@
 """What tuning and testing read from a corpus. Word links are not needed."""
 
 import hashlib
+import itertools
 import re
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
-from rulesel_core.corpus.files import ReadingOptions, files_of, find_columns
+from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
-from rulesel_core.corpus.naming import expand_prefixes
 from rulesel_core.corpus.parallel import ParallelLines
-from rulesel_core.corpus.streams import keep_pipes
+from rulesel_core.prepare.cleaning import CleanSplit
+from rulesel_core.prepare.conventions import TextConventions, TextRecord
+from rulesel_core.prepare.raw import RawText, find_raw_text
+from rulesel_core.scoring.raw_sentences import from_tokens
 from rulesel_core.scoring.sentences import Input, from_files
 from rulesel_core.translation.language_model import estimate, require_kenlm
 from rulesel_core.translation.language_model.queries import HIGHEST_ORDER
@@ -29,10 +33,21 @@ def digest(parts: Iterable[bytes]) -> str:
     return state.hexdigest()[:16]
 
 
-def _columns(prefix: str, languages: tuple[str, str], encoding: str | None) -> dict[str, Column]:
-    files = files_of(prefix, languages)
-    keep_pipes(files.values())
-    return find_columns(files, languages, ReadingOptions(encoding=encoding))
+@dataclass(frozen=True)
+class TextReader:
+    """Finds parallel text, and prepares what is raw as `record` tells. Without a record, all is taken as it is."""
+
+    languages: tuple[str, str]
+    options: ReadingOptions = ReadingOptions()
+    record: TextRecord | None = None
+    raw: bool | None = None  # None: if it looks raw
+    workers: int = 1
+
+    def find(self, prefixes: Sequence[str]) -> list[RawText]:
+        return find_raw_text(prefixes, self.languages, self.options)
+
+    def raw_sides(self, text: RawText) -> tuple[bool, bool]:
+        return self.record.raw_sides(text, self.raw) if self.record else (False, False)
 
 
 @dataclass(frozen=True)
@@ -44,66 +59,118 @@ class HeldOut:
     sources: list[str]
     references: list[str]
     digest: str
+    tokens: list[str] | None = None  # of raw sources, in their own letter case
+    conventions: TextConventions = TextConventions()
+    warned: set[str] = field(default_factory=set)  # so that the systems of an experiment do not repeat one another
 
     def require(self, annotations: Iterable[str], user: str) -> None:
         for name in annotations:
-            if name not in self.files:
+            if name not in self.files and not self.conventions.spacy:
                 raise UsageError(
                     f"{user} needs source {name}, and {self.prefix} has none. Add a PREFIX.LANG.{name} file."
                 )
 
     def inputs(self, annotations: Iterable[str]) -> Iterator[Input]:
+        if self.tokens is not None:
+            return from_tokens(self.tokens, self.conventions, list(annotations))
         return from_files({role: self.files[role] for role in ("text", *annotations) if role in self.files})
 
 
-def read_held_out(prefix: str, languages: tuple[str, str], encoding: str | None = None) -> HeldOut:
-    found = _columns(prefix, languages, encoding)
+def _too_many(prefix: str) -> UsageError:
+    return UsageError(f"{prefix} has more than {MOST_SENTENCES:,} pairs. A few thousand are enough.")
+
+
+def _block(lines: Iterable[str]) -> bytes:
+    return "".join(line + "\n" for line in lines).encode()
+
+
+def _as_it_is(prefix: str, text: RawText) -> HeldOut:
     roles = {"text": "source", "factors": "source_factors", "trees": "source_trees", "target": "target"}
-    files = {role: found[name] for role, name in roles.items() if name in found}
+    files = {role: text.columns[name] for role, name in roles.items() if name in text.columns}
     with ParallelLines(files) as lines:
         blocks, count = lines.take(MOST_SENTENCES + 1)
     if count > MOST_SENTENCES:
-        raise UsageError(f"{prefix} has more than {MOST_SENTENCES:,} pairs. A few thousand are enough.")
-    sources, references = (blocks.get(role, b"").decode().split("\n")[:-1] for role in ("text", "target"))
+        raise _too_many(prefix)
     for role in ("text", "target"):
         for number, line in enumerate(each_line([blocks.get(role, b"")])):
             if line in (TOO_LONG, MALFORMED):
                 raise UsageError(f"{files[role].place(number)} is too long or malformed. Mend it, or remove the pair.")
-    if not any(source.split() and reference.split() for source, reference in zip(sources, references, strict=True)):
-        raise UsageError(f"{prefix} has no pair with words on both sides. Check the prefix.")
+    sources, references = (blocks.get(role, b"").decode().split("\n")[:-1] for role in ("text", "target"))
     del files["target"]
     return HeldOut(prefix, files, sources, references, digest(blocks.values()))
+
+
+def _prepared(prefix: str, text: RawText, record: TextRecord, workers: int) -> HeldOut:
+    if any(itertools.islice(text.pairs(), MOST_SENTENCES, None)):
+        raise _too_many(prefix)
+    with tempfile.TemporaryDirectory(prefix="rulesel-text-") as work:
+        pairs = list(record.clean([text], work, workers, training=False).kept())
+    tokens, references = [source for source, _ in pairs], [record.target.spelled(target) for _, target in pairs]
+    sources = list(map(record.source.spelled, tokens))
+    identity = digest(map(_block, (sources, references)))
+    return HeldOut(prefix, {"text": text.columns["source"]}, sources, references, identity, tokens, record.source)
+
+
+def read_held_out(prefix: str, reader: TextReader) -> HeldOut:
+    text, *others = reader.find([prefix])
+    if others:
+        raise UsageError(f"{prefix} stands for {len(others) + 1} sets of files. Name one, or join them.")
+    (raw_source, raw_target), record = reader.raw_sides(text), reader.record or TextRecord()
+    if raw_source or raw_target:
+        (record.source if raw_source else record.target).announce(prefix, asked=bool(reader.raw))
+    found = _prepared(prefix, text, record, reader.workers) if raw_source else _as_it_is(prefix, text)
+    if raw_target and not raw_source:
+        tokenised = record.target.tokeniser_for(found.references, reader.languages[1])
+        references = [record.target.spelled(tokenised(line)) for line in found.references]
+        found = replace(found, references=references, digest=digest([found.digest.encode(), _block(references)]))
+    if not any(
+        source.split() and target.split() for source, target in zip(found.sources, found.references, strict=True)
+    ):
+        raise UsageError(f"{prefix} has no pair with words on both sides. Check the prefix.")
+    return found
 
 
 class LanguageModelSource:
     """A language model's file, or the training text to estimate one from."""
 
-    def __init__(
-        self, given: str | None, order: int, train: Sequence[str], languages: tuple[str, str], encoding: str | None
-    ) -> None:
+    def __init__(self, given: str | None, order: int, train: Sequence[str], reader: TextReader) -> None:
         require_kenlm()
         if not 2 <= order <= HIGHEST_ORDER:
             raise UsageError(f"--lm-order is {order}. Give a number from 2 to {HIGHEST_ORDER}.")
         self._given, self._order = given and storage.absolute(given), order
+        self._reader, self._texts = reader, list[RawText]()
         if self._given:
             if not storage.exists(self._given):
                 raise UsageError(f"There is no language model {given}. Check the path, or leave out --lm.")
         else:
             if not train:
                 raise UsageError("There is no language model. Give --train PREFIX to estimate one from, or --lm FILE.")
-            prefixes = expand_prefixes(train, languages)
-            self._texts = [_columns(prefix, languages, encoding)["target"] for prefix in prefixes]
+            self._texts = reader.find(train)
 
-    def _blocks(self) -> Iterator[bytes]:
-        return (block for text in self._texts for block in text.blocks())
+    def _blocks(self, ready: Sequence[RawText], cleaned: CleanSplit | None) -> Iterator[bytes]:
+        for text in ready:
+            yield from text.columns["target"].blocks()
+        if cleaned and self._reader.record:
+            lines = (self._reader.record.target.spelled(target) for _, target in cleaned.kept())
+            yield from iter(lambda: _block(itertools.islice(lines, 1000)), b"")
 
     def provide(self, folder: str) -> str:
         """An estimate goes into `folder`, under a name that tells its text and order, and is made only once."""
-        url = self._given or storage.join(folder, f"lm-{self._order}-{digest(self._blocks())}.binary")
-        if not storage.exists(url):
-            say(f"Estimating a {self._order}-gram language model.")
-            sentences = (words for block in self._blocks() for words in columns.read_tokens(block).column.to_pylist())
-            estimate(sentences, url, self._order)
+        if self._given:
+            return self._given
+        reader, cleaned = self._reader, None
+        raw = [text for text in self._texts if reader.raw_sides(text)[1]]
+        ready = [text for text in self._texts if text not in raw]
+        with tempfile.TemporaryDirectory(prefix="rulesel-text-") as work:
+            if raw and reader.record:
+                reader.record.target.announce(raw[0].urls[-1], asked=bool(reader.raw))
+                cleaned = reader.record.clean(raw, work, reader.workers, training=True)
+            url = storage.join(folder, f"lm-{self._order}-{digest(self._blocks(ready, cleaned))}.binary")
+            if not storage.exists(url):
+                say(f"Estimating a {self._order}-gram language model.")
+                blocks = self._blocks(ready, cleaned)
+                sentences = (words for block in blocks for words in columns.read_tokens(block).column.to_pylist())
+                estimate(sentences, url, self._order)
         return url
 
 

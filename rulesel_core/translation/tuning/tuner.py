@@ -10,11 +10,13 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import say, warn
+from rulesel_core.dataset.text import table_words
 from rulesel_core.translation.decoder.nbest import NBest
 from rulesel_core.translation.decoding import Decoder, Prepared
 from rulesel_core.translation.system import SYSTEM, TranslationSystem, write_system
 from rulesel_core.translation.tuning.mira import optimise
+from rulesel_core.translation.tuning.mismatches import mismatches
 from rulesel_core.translation.tuning.pool import ORDER, Hypotheses, HypothesisPool, SparseRows, corpus_bleu
 from rulesel_core.translation.tuning.record import (
     HYPOTHESES,
@@ -75,7 +77,13 @@ class Tuner:
 
     @cached_property
     def _prepared(self) -> Prepared:
-        return self.decoder.prepare(self._dev.inputs(self.decoder.annotations))
+        dev, table = self._dev, self.decoder.table
+        words = table_words(table.url, table.manifest)
+        for mismatch in mismatches(words, self.decoder.language_model, (dev.sources, dev.references)):
+            if mismatch not in dev.warned:
+                dev.warned.add(mismatch)
+                warn(mismatch)
+        return self.decoder.prepare(dev.inputs(self.decoder.annotations))
 
     def run(
         self,

@@ -13,7 +13,7 @@ from rulesel_core.translation.decoder.feature import Feature, SparseFeatures, Va
 from rulesel_core.translation.decoding import Decoder, Prepared
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.system import Search, new_system, read_system
-from rulesel_core.translation.tuning.texts import read_held_out
+from rulesel_core.translation.tuning.texts import TextReader, read_held_out
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, has_stalled
 
 sacrebleu = pytest.importorskip("sacrebleu")
@@ -37,7 +37,7 @@ class TargetSides(Feature):
 
 @pytest.fixture(scope="module")
 def dev(sample_prefixes):
-    return read_held_out(sample_prefixes["dev"], ("fr", "en"))
+    return read_held_out(sample_prefixes["dev"], TextReader(("fr", "en")))
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_the_command_makes_a_system_that_translates(sample_dataset, sample_model
     moved = str(Path(out).rename(tmp_path / "moved"))
     tuned = read_system(moved)
     assert "selection" in tuned.weights and tuned.search == SEARCH and tuned.language_model.startswith(moved)
-    assert bleu_of(tuned, read_held_out(sample_prefixes["test"], ("fr", "en"))) > 93
+    assert bleu_of(tuned, read_held_out(sample_prefixes["test"], TextReader(("fr", "en")))) > 93
 
     given = ["--lm", tuned.language_model, "--dev", sample_prefixes["dev"], "--iterations=1"]
     assert main(["tune", sample_dataset, *given, "--start", moved, "--out", out]) == 0

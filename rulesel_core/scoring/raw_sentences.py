@@ -1,0 +1,94 @@
+"""New source sentences that may be raw text, prepared as the training corpus was."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
+from rulesel_core.corpus import formats
+from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
+from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.prepare.annotation import Annotator
+from rulesel_core.prepare.conventions import TextConventions, head_of
+from rulesel_core.prepare.signs import SAMPLE_LINES
+from rulesel_core.scoring import sentences
+from rulesel_core.scoring.sentences import SENTENCES_AT_ONCE, Input, Sentence, from_blocks
+
+
+def annotated_but_raw() -> UsageError:
+    return UsageError("Factors and trees belong to tokens. Give them with prepared text, and leave out --raw.")
+
+
+def from_tokens(
+    lines: Iterable[str | bytes], conventions: TextConventions, annotations: Sequence[str]
+) -> Iterator[Input]:
+    """From tokens in their own letter case, with `annotations` from the corpus's spaCy pipeline if it had one.
+
+    Bytes are the mark of a line that cannot be used.
+    """
+    annotator = Annotator(conventions.spacy) if annotations and conventions.spacy else None
+    lines, first = iter(lines), 0
+    while some := list(itertools.islice(lines, SENTENCES_AT_ONCE)):
+        columns = {"text": [line if isinstance(line, bytes) else conventions.spelled(line).encode() for line in some]}
+        if annotator:
+            texts = {
+                row: " ".join(filter(None, line.replace("\t", " ").split(" ")))
+                for row, line in enumerate(some)
+                if isinstance(line, str)
+            }
+            usable = {row: text for row, text in texts.items() if text and text.count(" ") < TOKEN_LIMIT}
+            made = dict(zip(usable, annotator.annotate(list(usable.values()), conventions.lowercase), strict=True))
+            for at, name in enumerate(("factors", "trees")):
+                columns[name] = [made.get(row, ("", ""))[at].encode() for row in range(len(some))]
+        yield from_blocks({name: b"\n".join([*column, b""]) for name, column in columns.items()}, first)
+        first += len(some)
+
+
+@dataclass(frozen=True)
+class SentenceReader:
+    """Its methods give the sentences, and whether they were taken as raw."""
+
+    conventions: TextConventions
+    language: str
+    annotations: Sequence[str]
+    raw: bool | None = None  # None: if they look raw and come without factors and trees
+
+    def _prepared(self, lines: Iterable[bytes], head: Sequence[str]) -> Iterator[Input]:
+        tokenised = self.conventions.tokeniser_for(() if self.raw else head, self.language)
+        tokens = (line if line in (TOO_LONG, MALFORMED) else tokenised(line.decode()) for line in lines)
+        return from_tokens(tokens, self.conventions, self.annotations)
+
+    def _is_raw(self, head: Sequence[str], plain: bool) -> bool:
+        raw = plain and self.conventions.looks_raw(head) if self.raw is None else self.raw
+        if raw:
+            self.conventions.announce("The input", asked=bool(self.raw))
+        return raw
+
+    def from_files(self, files: dict[str, formats.Column], lenient: bool = False) -> tuple[Iterator[Input], bool]:
+        text = files["text"]
+        head = head_of(text)
+        if self._is_raw(
+            head, plain=len(files) == 1 and not (text.factors or text.layout or text.format == "Moses XML")
+        ):
+            return self._prepared(each_line(replace(text, factors=()).blocks()), head), True
+        if text.format == "text" and text.factors:
+            say(f"Reading the tokens as {'|'.join(text.factors)}.")
+        return sentences.from_files(files, lenient), False
+
+    def from_strings(
+        self, given: str | Sentence | Iterable[str | Sentence], any_length: bool = False
+    ) -> tuple[Iterator[Input], bool]:
+        rest = sentences.as_sentences(given)
+        first = list(itertools.islice(rest, SAMPLE_LINES))
+        every, head = itertools.chain(first, rest), [sentence.text for sentence in first]
+        if not self._is_raw(head, plain=not any(sentence.factors or sentence.tree for sentence in first)):
+            return sentences.from_strings(every, any_length), False
+
+        def line_of(sentence: Sentence) -> bytes:
+            if sentence.factors or sentence.tree:
+                raise annotated_but_raw()
+            return sentence.text.encode()
+
+        inputs = self._prepared(map(line_of, every), head)
+        return inputs if any_length else map(sentences.within_limit, inputs), True
