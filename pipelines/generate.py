@@ -37,7 +37,7 @@ class GenerateExamples(beam.PTransform):
 
         if job.settings.least_pairs > 1:
             seen = training | EachShard(
-                "Fingerprinting rules", job, steps.fingerprint_rules, lexicon, sends=["fingerprints"]
+                "Extracting rules", job, steps.fingerprint_rules, lexicon, sends=["fingerprints"]
             )
             by_fingerprint = (seen.fingerprints,) | "Group by fingerprint" >> GroupByBucket()
             found = by_fingerprint | EachBucket("Finding repeated rules", job, find_repeated)

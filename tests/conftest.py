@@ -80,3 +80,11 @@ def built_wheel(source_copy, tmp_path_factory):
     environment = {**installer_environment(), "CXXFLAGS": "-O0"}
     subprocess.run([sys.executable, "-m", "build", "--outdir", folder, source_copy], env=environment, check=True)
     return next(folder.glob("*.whl"))
+
+
+@pytest.fixture
+def small_corpus(tmp_path, monkeypatch):
+    """Work in a new folder that has `corpus/train`, `dev` and `test`: 60, 8 and 8 pairs of the sample."""
+    shutil.copytree(CHECKOUT / "tests/released/example/corpus", tmp_path / "corpus")
+    monkeypatch.chdir(tmp_path)
+    return {"train": "corpus/train", "dev": "corpus/dev", "langs": "fr-en"}

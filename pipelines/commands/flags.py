@@ -108,8 +108,12 @@ class Flags:
             values |= self._from_config(url)
         missing = sum(one.required and one.name not in values for one in self._positionals) - len(words[end + 1 :])
         folders, unknown = self._separated(others, missing)
-        if unknown and not self._takes_beam:
-            raise self.unknown_flag(unknown[0].partition("=")[0])
+        lacking = [
+            one.label for key, one in self._settings.items() if one.required and key not in values | vars(parsed)
+        ]
+        for flag in (word.partition("=")[0] for word in unknown if word.startswith("-")):
+            if not self._takes_beam or self.nearest(flag) in lacking:
+                raise self.unknown_flag(flag)
         if unknown:
             stored = self._command.settings[_BEAM].checked(values.get(_BEAM))
             values[_BEAM] = [*stored, *unknown]

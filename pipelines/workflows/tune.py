@@ -20,6 +20,7 @@ from pipelines.workflows.settings import (
 )
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import steps
 from rulesel_core.corpus.files import UNNAMED_LANGUAGES, ReadingOptions, parse_languages
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.dataset.manifest import Manifest, read_manifest
@@ -112,10 +113,13 @@ def tune(given: TuneSettings) -> Result:
         language_model, dev = given.language_model(reader), read_held_out(given.dev, reader)
     start = read_system(given.start).weights if given.start else None
     out = storage.absolute(given.out)
-    with claim(out):
+    with claim(out), steps(2):
         check_free(out, given.overwrite)
-        system = new_system(given.dataset, language_model.provide(out), given.model, given.feature, search, text)
-        record = Tuner(system, dev, given.cores).run(out, options, start, given.overwrite)
+        with steps(1):
+            url = language_model.provide(out)
+        system = new_system(given.dataset, url, given.model, given.feature, search, text)
+        with steps(1):
+            record = Tuner(system, dev, given.cores).run(out, options, start, given.overwrite)
     facts = {
         "out": out,
         "dev_bleu": record.best.dev_bleu,

@@ -28,7 +28,8 @@ class _Reporting:
     quiet: bool = False
     verbose: bool = False
     step: int = 0
-    last_step: int = 0  # of the innermost `steps`
+    first_step: int = 0  # of the innermost `steps`
+    last_step: int = 0
     total_steps: int = 0
 
 
@@ -57,9 +58,9 @@ def steps(count: int) -> Iterator[None]:
     The outermost `steps` gives the total.
     """
     outer = _current()
-    inner = replace(outer, step=0, last_step=count, total_steps=count)
+    inner = replace(outer, step=0, first_step=1, last_step=count, total_steps=count)
     if outer.total_steps:
-        inner = replace(outer, last_step=min(outer.step + count, outer.last_step))
+        inner = replace(outer, first_step=outer.step + 1, last_step=min(outer.step + count, outer.last_step))
         outer.step = inner.last_step
     token = _REPORTING.set(inner)
     try:
@@ -93,7 +94,7 @@ class Progress:
         self, title: str, total: int | None = None, unit: str = "", done: int = 0, *, minor: bool = False
     ) -> None:
         self._reporting = own = _current()
-        own.step = min(max(own.step + (not minor), 1), own.last_step)
+        own.step = min(max(own.step + (not minor), own.first_step), own.last_step)
         self._title = f"[{own.step}/{own.total_steps}] {title}" if own.total_steps else title
         self._total, self._unit, self._minor = total, unit, minor
         self._done = self._done_before = done

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache
 
 from rulesel_core.base import storage
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.experiment.accuracy import model_of
 from rulesel_core.experiment.changes import changes_between
 from rulesel_core.experiment.failures import going_on
@@ -101,7 +101,9 @@ class _Bench:
         key = identity_of(system, test.digest)
         tested = _read_tested(url, key)
         is_whole = tested is not None and (tested.edits is not None or not ter)
-        tested = tested or _Tested(key, prepared().decode(system.weights).best)
+        if tested is None:
+            with Progress("Translating the test set", len(test.sources), "sentences", minor=True) as progress:
+                tested = _Tested(key, prepared().decode(system.weights, advance=progress.advance).best)
         pairs = list(zip(tested.translations, test.references, strict=True))
         if ter and tested.edits is None:
             new = [pair for pair in dict.fromkeys(pairs) if pair not in self._edits]

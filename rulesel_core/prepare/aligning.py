@@ -22,12 +22,15 @@ from dataclasses import dataclass
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.extras import import_extra
+from rulesel_core.base.machine import usable_cores
 from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.cleaning import CleanSplit, work_name
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links
 
 STEM_LETTERS = 5
 """The aligner sees only the first letters of a word, so that inflected forms share their counts."""
+_SECONDS_A_LINK = 1.6e-7  # of one core, roughly
+_ALIGNER_THREADS = 6  # three samplers for each direction
 _SPACE_IN_TOKEN = re.compile(r"[^\S ]")
 
 
@@ -49,9 +52,11 @@ def ticking(tick: Callable[[], None]) -> Iterator[None]:
         thread.join()
 
 
-def _stopwatch(progress: Progress, doing: str) -> Callable[[], None]:
-    started = time.monotonic()
-    return lambda: progress.advance(0, f"{doing} for {time.monotonic() - started:.0f} s")
+def _work_of(batch: "_Batch", pairs: int) -> float:
+    """eflomal tries each source word for each target word, in fewer iterations the more pairs there are."""
+    sides = zip(batch.lines("source"), batch.lines("target"), strict=True)
+    links = sum((source.count(" ") + 1) * (target.count(" ") + 1) for source, target in sides)
+    return links * max(2, 5000 / math.sqrt(pairs))
 
 
 def _stems(side: str) -> str:
@@ -126,15 +131,17 @@ def align(splits: Sequence[CleanSplit], at_once: int, work: str, scratch: str | 
         tempfile.TemporaryDirectory(prefix="rulesel-align-", dir=scratch) as folder,
         Progress("Aligning words", total, "pairs") as progress,
     ):
-        batch = _Batch(folder)
+        batch, pace = _Batch(folder), _SECONDS_A_LINK / min(usable_cores(), _ALIGNER_THREADS)
         for run in range(runs):
-            with ticking(_stopwatch(progress, f"eflomal has been at run {run + 1} of {runs}")):
-                every = itertools.chain.from_iterable(split.kept() for split in splits)
-                pairs, digest = batch.fill(itertools.islice(every, run, None, runs))
-                urls.append(work_name(work, "links", digest))
-                if not storage.exists(urls[-1]):
-                    batch.align()
-                    batch.save_links(urls[-1], pairs)
+            every = itertools.chain.from_iterable(split.kept() for split in splits)
+            pairs, digest = batch.fill(itertools.islice(every, run, None, runs))
+            urls.append(work_name(work, "links", digest))
+            if not storage.exists(urls[-1]):
+                needed, started = _work_of(batch, pairs), time.monotonic()
+                progress.expect(pairs, needed * pace)  # eflomal reports nothing until it ends
+                batch.align()
+                batch.save_links(urls[-1], pairs)
+                pace = (time.monotonic() - started) / needed
             progress.advance(pairs)
     rounds = itertools.zip_longest(*map(_stored_lines, urls))
     return (line.removesuffix("\n") for lines in rounds for line in lines if line is not None)

@@ -72,7 +72,8 @@ def _write_model(sentences: Iterable[Sequence[str]], order: int, stream: IO[byte
     word_count = len(text) - 2 * sentence_count
     if not word_count:
         raise UsageError("There are no words to estimate a language model from. Check the corpus's target side.")
-    tables = count_ngrams(text, len(vocabulary), order)
+    with Progress("Counting n-grams", minor=True):
+        tables = count_ngrams(text, len(vocabulary), order)
     del text
     discounts = [discounts_of(table) for table in tables]
     if len(tables) < order:

@@ -1,15 +1,15 @@
 """BLEU, TER and the paired bootstrap, all by sacreBLEU. The text is tokenised already, so no tokeniser is applied."""
 
+import contextlib
 import logging
-import multiprocessing
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, cast
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import Progress
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.lines import each_line
 
@@ -67,10 +67,19 @@ def _edits(pair: tuple[str, str]) -> int:
 
 def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]:
     """TER's edits for each translation and its reference."""
-    if workers == 1 or sum(len(reference.split()) ** 3 for _, reference in pairs) < _WORTH_PROCESSES:
-        return list(map(_edits, pairs))
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(_edits, pairs, chunksize=_PAIRS_A_TASK))
+    with contextlib.ExitStack() as stack:
+        progress = stack.enter_context(Progress("Counting TER's edits", len(pairs), "sentences", minor=True))
+        counts: Iterable[int] = map(_edits, pairs)
+        if workers > 1 and sum(len(reference.split()) ** 3 for _, reference in pairs) >= _WORTH_PROCESSES:
+            # The standard library's children would run the caller's script again.
+            from joblib.externals.loky import ProcessPoolExecutor
+
+            counts = stack.enter_context(ProcessPoolExecutor(workers)).map(_edits, pairs, chunksize=_PAIRS_A_TASK)
+        edits = []
+        for count in counts:
+            edits.append(count)
+            progress.advance()
+        return edits
 
 
 def bleu_of(translations: Sequence[str], references: Sequence[str]) -> Any:

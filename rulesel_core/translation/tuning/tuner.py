@@ -10,7 +10,7 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.progress import say, warn
+from rulesel_core.base.progress import Progress, say, warn
 from rulesel_core.dataset.text import table_words
 from rulesel_core.translation.decoder.nbest import NBest
 from rulesel_core.translation.decoding import Decoder, Prepared
@@ -125,9 +125,13 @@ class Tuner:
             pool.add(hypotheses)
         while not record.converged and len(record.iterations) < options.iterations:
             started, number = time.monotonic(), len(record.iterations)
-            if number:
-                weights = self._optimised(pool, names, record.iterations[-1].weights, [options.seed, number])
-            lists = self._prepared.decode(weights, options.n_best) if number else self._first(weights, options)
+            stage = f"{title}: iteration {number + 1} of at most {options.iterations}"
+            with Progress(stage, len(self._dev.sources), "sentences", minor=True) as progress:
+                if number:
+                    weights = self._optimised(pool, names, record.iterations[-1].weights, [options.seed, number])
+                    lists = self._prepared.decode(weights, options.n_best, advance=progress.advance)
+                else:
+                    lists = self._first(weights, options, progress)
             hypotheses = self._hypotheses(lists, names)
             write_hypotheses(folder, number, pool.add(hypotheses), names)
             bleu, ratio = self._measured(hypotheses)
@@ -139,9 +143,10 @@ class Tuner:
             )
             write_record(folder, record)
 
-    def _first(self, weights: dict[str, float], options: TuningOptions) -> NBest:
+    def _first(self, weights: dict[str, float], options: TuningOptions, progress: Progress) -> NBest:
         if self._first_lists is None or self._first_lists[0] != (weights, options.n_best):
-            self._first_lists = (weights, options.n_best), self._prepared.decode(weights, options.n_best)
+            lists = self._prepared.decode(weights, options.n_best, advance=progress.advance)
+            self._first_lists = (weights, options.n_best), lists
         return self._first_lists[1]
 
     def _optimised(
