@@ -21,7 +21,7 @@ from rulesel_core.base.machine import format_size
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.features.vw_text import VW_OPTIONS
-from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe, training_candidates
+from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe
 
 VW = [sys.executable, "-m", "vowpalwabbit", "--quiet"]
 
@@ -88,7 +88,7 @@ def main() -> None:
         say("one VW process")
         peer = plain_vw(arguments.dataset, manifest, arguments.system, Path(name))
 
-    candidates, dev = training_candidates(manifest), manifest.splits["dev"]
+    candidates, dev = manifest.splits["train"].candidates, manifest.splits["dev"]
     print(f"{describe_machine()}. {arguments.system}, {candidates:,} candidates.")
     print(f"Most-frequent dev accuracy: {dev.most_frequent_correct / dev.ambiguous:.2%}.\n")
     print_table(

@@ -58,6 +58,6 @@ class RoundsOnCluster:
             merged, candidates = work.result()
         finally:
             storage.remove(scratch)
-        weights.values[:], weights.squares[:] = merged
+        weights.table[:] = merged.table
         watch.advance(candidates)
         return []

@@ -5,7 +5,7 @@ import shutil
 from dataclasses import KW_ONLY, dataclass, fields
 
 from pipelines.workflows.calling import Result, workflow
-from pipelines.workflows.settings import CommaList, Path, Writing, setting
+from pipelines.workflows.settings import Amount, CommaList, Path, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import format_size
@@ -33,6 +33,7 @@ class ExampleChoice(Writing):
     groups: CommaList = setting(f"of {', '.join(GROUPS)} (default: all)", metavar="A,B")
     seed: int | None = setting("shuffle, as online learners need")
     ambiguous_only: bool = setting("leave out examples with one candidate", False)
+    draw: Amount = setting("draw examples with about N candidates, such as 500M (default: all)", metavar="N")
     system: str | None = setting(
         f"vw, libsvm: whose features to write (default: {ExportOptions.system})", metavar="NAME"
     )
@@ -100,17 +101,16 @@ def export(given: ExportSettings) -> Result:
         if format_ == "moses":
             texts = grammar_texts(manifest, writer.label_sets)
             out, companions = moses_files(out, manifest.settings.grammar.max_span, texts)
-        total, unit, details = writer.rules, "rules", ""
+        total, unit, contents = writer.rules, "rules", f"{writer.rules:,} rules"
     else:
         writer = ExampleExport(given.dataset, manifest, format_, options)
-        total, unit = writer.examples, "examples"
-        details = f" of {options.split}, with {writer.cost0:,} candidates of cost 0 and {writer.cost1:,} of cost 1"
+        total, unit, contents = writer.examples, "examples", writer.describe()
     for url in (out, *companions):
         output.check_free(url, given.overwrite)
     size = writer.estimate_bytes()
     _check_room(out, size)
     compression = " before compression" if output.is_compressed(out) else ""
-    say(f"Exporting {total:,} {unit}{details}: about {format_size(size)}{compression}.")
+    say(f"Exporting {contents}: about {format_size(size)}{compression}.")
 
     with Progress("Export", total, unit) as progress, output.open_output(out) as stream:
         writer.write(stream, progress.advance)

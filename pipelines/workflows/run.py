@@ -13,6 +13,7 @@ from pipelines.workflows.prepare import AnyText, describe_splits, preparation_st
 from pipelines.workflows.settings import Path, setting
 from pipelines.workflows.train import Training, write_model
 from rulesel_core.base import storage
+from rulesel_core.base.machine import release_freed_memory
 from rulesel_core.base.progress import say, steps
 from rulesel_core.corpus.files import Corpus, find_corpus
 from rulesel_core.corpus.streams import pipes_read_once
@@ -54,6 +55,7 @@ def run(given: RunSettings) -> Result:
             say("There is no --dev, so some training pairs are held out for it. --holdout sets how many.")
             request = replace(request, holdout=AUTOMATIC_HOLDOUT)
         manifest = generation_run.generate(corpora, request, runner)
+        release_freed_memory()
         with steps(1):
             training = write_model(given, dataset, model, keep_finished=not given.overwrite)
         with steps(1):

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from pipelines.runners.choice import choose_runner
 from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import Result, workflow
-from pipelines.workflows.settings import OnBeam, Path, SettingGroup, Writing, setting
+from pipelines.workflows.settings import Amount, OnBeam, Path, SettingGroup, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
@@ -23,8 +23,13 @@ class Learning(SettingGroup):
         "Vowpal Wabbit as in the paper, or a much faster exact softmax", Options.learner, choices=LEARNERS
     )
     passes: int | None = setting(f"most passes (default: 1 on a large dataset, up to {MOST_PASSES})")
+    draw: Amount = setting(
+        "the candidates in a pass, such as 500M, or all; frequent source sides give only some of their examples "
+        f"(default: {', '.join(f'{kind.budget // 10**6}M for {name}' for name, kind in LEARNERS.items())})",
+        metavar="N",
+    )
     bits: int | None = setting("2^B weights (default: 20 to 26, by system and size)", metavar="B")
-    learning_rate: float | None = setting("AdaGrad's step (default: by system)", metavar="RATE")
+    learning_rate: float | None = setting("AdaGrad's step (default: by system and learner)", metavar="RATE")
     seed: int = setting("of the shuffling", Options.seed)
 
 
@@ -56,8 +61,9 @@ class TrainSettings(Training):
 def train(given: TrainSettings) -> Result:
     """Train a rule selection model on a dataset, into the folder `out`.
 
-    The result stands for the model. It has the "passes" and the "dev_accuracy" of the weights that were kept, and the
-    learning curve under "checks". After an interruption, the same call continues.
+    The result stands for the model. It has the "passes" and the "dev_accuracy" of the weights that were kept, the
+    "share_drawn" of the candidates, and the learning curve under "checks". After an interruption, the same call
+    continues.
     """
     return write_model(given, given.dataset, given.out)
 
@@ -82,6 +88,7 @@ def write_model(given: Training, dataset: str, out: str, keep_finished: bool = F
         "system": card.recipe.system.name,
         "learner": card.recipe.learner,
         "passes": kept.passes,
+        "share_drawn": card.recipe.draw.share if card.recipe.draw else 1.0,
         "dev_accuracy": kept.dev_accuracy,
         "ended_by": card.ended_by,
         "checks": [asdict(check) for check in card.checks],
@@ -90,7 +97,7 @@ def write_model(given: Training, dataset: str, out: str, keep_finished: bool = F
 
 
 def _on_cluster(runner: Runner, learner: str, dataset: str, out: str) -> PartRunner | None:
-    if learner != "vw":
+    if not LEARNERS[learner].on_cluster:
         say(f"--learner {learner} trains on this machine alone. Only VW's rounds run on the cluster.")
         return None
     if any(flag.startswith(("--template_location", "--output_executable_path")) for flag in runner.flags):

@@ -33,6 +33,12 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
+def release_freed_memory() -> None:
+    """Give the system what has been freed so far. Child processes cannot reuse our heap."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def parse_size(text: str) -> int:
     """Bytes in `512M`, `4GB` or `1.5GiB`. All units are powers of 1024."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?", text.strip().upper())

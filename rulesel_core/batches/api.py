@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ import pyarrow as pa
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
+from rulesel_core.batches.draw import RowSizes, parse_budget, plan_draw, split_sizes
 from rulesel_core.batches.flat import columns_of, flat_batches
+from rulesel_core.batches.pools import Pool, Selection, pools
 from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
-from rulesel_core.dataset.pools import Pool, Selection, pools
 from rulesel_core.dataset.reader import RowGroup, bounded, row_groups, rule_batches
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.features.featurise import columns_read
@@ -55,6 +57,8 @@ class Dataset:
     - `part`: `(index, count)` gives one of `count` disjoint parts. All parts need the same `seed`.
     - `ambiguous_only`: leave out examples with one candidate.
     - `batch_size`: the most candidates in a batch. An example is never cut, so a larger one is a batch by itself.
+    - `draw`: a budget of candidates, such as `"500M"`. Frequent source sides then give only some of their examples,
+      each with all its candidates. The `seed` decides which.
     """
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
@@ -62,6 +66,7 @@ class Dataset:
         self._manifest = read_manifest(url)
         self.url = storage.absolute(url)
         self._row_groups: dict[str, list[RowGroup]] = {}
+        self._sizes: dict[str, RowSizes] = {}
 
     def __repr__(self) -> str:
         return f"Dataset({self.url!r})"
@@ -93,10 +98,13 @@ class Dataset:
         part: tuple[int, int] = (0, 1),
         ambiguous_only: bool = False,
         batch_size: int = BATCH_SIZE,
+        draw: int | str | None = None,
     ) -> Iterator[pa.RecordBatch]:
         """Rows as they are stored: a source side, its candidates and some of its examples. Rows are never cut."""
         columns = columns_of(self._manifest.schema, groups)
-        source = self._pools(split, Selection(seed, part, ambiguous_only), columns, batch_size, dictionaries=False)
+        source = self._pools(
+            split, Selection(seed, part, ambiguous_only), draw, columns, batch_size, dictionaries=False
+        )
         return (rows for pool in source for rows in bounded(pool.chosen_rows(), batch_size))
 
     def flat(
@@ -108,10 +116,11 @@ class Dataset:
         part: tuple[int, int] = (0, 1),
         ambiguous_only: bool = False,
         batch_size: int = BATCH_SIZE,
+        draw: int | str | None = None,
     ) -> Iterator[pa.RecordBatch]:
         """One row for each candidate of each example. Strings are dictionary-encoded, anew in each batch."""
         columns = columns_of(self._manifest.schema, groups)
-        source = self._pools(split, Selection(seed, part, ambiguous_only), columns, batch_size)
+        source = self._pools(split, Selection(seed, part, ambiguous_only), draw, columns, batch_size)
         return (batch for pool in source for batch in flat_batches(pool, batch_size, split == "train"))
 
     def sparse(
@@ -123,6 +132,7 @@ class Dataset:
         part: tuple[int, int] = (0, 1),
         ambiguous_only: bool = False,
         batch_size: int = BATCH_SIZE,
+        draw: int | str | None = None,
         system: str = DEFAULT_SYSTEM,
         bits: int = DEFAULT_BITS,
         crossed: bool = True,
@@ -134,7 +144,7 @@ class Dataset:
             raise UsageError('Sparse batches need SciPy. Run `pip install ".[sparse]"` in a checkout.') from None
         check_bits(bits)
         chosen = system_within(self._manifest, system, groups)
-        source = self._pools(split, Selection(seed, part, ambiguous_only), columns_read(chosen), batch_size)
+        source = self._pools(split, Selection(seed, part, ambiguous_only), draw, columns_read(chosen), batch_size)
         return (
             SparseBatch(csr_matrix(rows[:3], shape=(len(rows.costs), 1 << bits)), *rows[3:])
             for pool in source
@@ -142,12 +152,22 @@ class Dataset:
         )
 
     def _pools(
-        self, split: str, selection: Selection, columns: list[str], batch_size: int, dictionaries: bool = True
+        self,
+        split: str,
+        selection: Selection,
+        draw: int | str | None,
+        columns: list[str],
+        batch_size: int,
+        dictionaries: bool = True,
     ) -> Iterator[Pool]:
         if batch_size < 1:
             raise UsageError(f"batch_size is {batch_size}. Give 1 or more.")
         if split not in self._row_groups:
             self._row_groups[split] = split_row_groups(self.url, self._manifest, split)
+        if draw is not None and (budget := parse_budget(draw)) < self._manifest.splits[split].candidates:
+            if split not in self._sizes:
+                self._sizes[split] = split_sizes(self._row_groups[split])
+            selection = replace(selection, draw=plan_draw(self._sizes[split], budget))
         return pools(self._row_groups[split], selection, columns, dictionaries)
 
 

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
 from rulesel_core.batches import flat_kernel
+from rulesel_core.batches.pools import Pool
 from rulesel_core.dataset.card import leaf_columns
-from rulesel_core.dataset.pools import Pool, lengths
-from rulesel_core.dataset.reader import naming_damage
+from rulesel_core.dataset.reader import lengths, naming_damage
 from rulesel_core.dataset.templates import TEMPLATES, Group
 from rulesel_core.features.statistics import STATISTICS, Counts, leave_out
 

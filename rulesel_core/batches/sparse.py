@@ -9,8 +9,8 @@ import numpy as np
 from rulesel_core.base.errors import UsageError
 from rulesel_core.batches import sparse_kernel
 from rulesel_core.batches.flat import checked_groups
+from rulesel_core.batches.pools import Pool
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.dataset.pools import Pool
 from rulesel_core.dataset.reader import naming_damage
 from rulesel_core.dataset.templates import TEMPLATES
 from rulesel_core.features.featurise import featurise

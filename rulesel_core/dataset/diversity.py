@@ -9,8 +9,7 @@ import pyarrow.compute as pc
 from rulesel_core.base.machine import usable_cores
 from rulesel_core.base.progress import Progress
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.dataset.pools import lengths
-from rulesel_core.dataset.reader import RowGroup, naming_damage, read_row_group, row_groups
+from rulesel_core.dataset.reader import RowGroup, lengths, naming_damage, read_row_group, row_groups
 
 _HOLES = ("0", "1", "2", "3+")
 _COUNTS = ("examples", "ambiguous", "cost1", "reordering")

@@ -38,6 +38,11 @@ class SplitCounts:
     most_frequent_correct: int  # ambiguous examples whose first candidate costs 0
     rejected: dict[str, int]
 
+    @property
+    def candidates(self) -> int:
+        """Counted once for every example."""
+        return self.cost0 + self.cost1
+
 
 @dataclass(frozen=True)
 class Manifest:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +32,7 @@ def row_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGroup]:
     for url in shard_urls(dataset, manifest, split):
         with naming_damage(url), storage.open_binary(url) as stream:
             metadata = pq.read_metadata(stream)
-            sentence = list(_leaves(metadata)).index("examples.sentence")
+            sentence = list(leaf_paths(metadata)).index("examples.sentence")
             for index in range(metadata.num_row_groups):
                 if metadata.row_group(index).num_rows:
                     groups.append(RowGroup(url, index, metadata.row_group(index).column(sentence).num_values))
@@ -41,15 +42,19 @@ def row_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGroup]:
 def read_row_group(group: RowGroup, columns: Sequence[str] | None = None, dictionaries: bool = False) -> pa.RecordBatch:
     """Name nested `columns` as `examples.left1`. With `dictionaries`, nested strings stay dictionary-encoded."""
     with naming_damage(group.url), storage.open_binary(group.url) as stream:
-        metadata = pq.read_metadata(stream)
-        leaves = _leaves(metadata)
-        wanted = None if columns is None else [leaves.get(column, column) for column in columns]
-        encoded = [path for name, path in leaves.items() if "." in name] if dictionaries else None
-        shard = pq.ParquetFile(
-            stream, metadata=metadata, read_dictionary=encoded, pre_buffer=False, page_checksum_verification=True
-        )
-        table = shard.read_row_group(group.index, wanted, use_threads=False)
-        return table.combine_chunks().to_batches()[0]
+        return decode_row_group(stream, pq.read_metadata(stream), group.index, columns, dictionaries)
+
+
+def decode_row_group(
+    stream: IO[bytes], metadata: pq.FileMetaData, index: int, columns: Sequence[str] | None, dictionaries: bool
+) -> pa.RecordBatch:
+    leaves = leaf_paths(metadata)
+    wanted = None if columns is None else [leaves.get(column, column) for column in columns]
+    encoded = [path for name, path in leaves.items() if "." in name] if dictionaries else None
+    shard = pq.ParquetFile(
+        stream, metadata=metadata, read_dictionary=encoded, pre_buffer=False, page_checksum_verification=True
+    )
+    return shard.read_row_group(index, wanted, use_threads=False).combine_chunks().to_batches()[0]
 
 
 def read_rows(
@@ -59,10 +64,19 @@ def read_rows(
         yield read_row_group(group, columns, dictionaries)
 
 
+def lengths(rows: pa.RecordBatch, column: str) -> np.ndarray:
+    sizes: np.ndarray = pc.list_value_length(rows.column(column)).to_numpy()
+    return sizes
+
+
+def group_sizes(rows: pa.RecordBatch) -> np.ndarray:
+    """The number of candidates of each example."""
+    return np.repeat(lengths(rows, "candidates"), lengths(rows, "examples"))
+
+
 def candidates_by_row(rows: pa.RecordBatch) -> np.ndarray:
     """For each row, its candidates counted once for every example."""
-    examples, each = (pc.list_value_length(rows.column(name)).to_numpy() for name in ("examples", "candidates"))
-    return examples.astype(np.int64) * each
+    return lengths(rows, "examples").astype(np.int64) * lengths(rows, "candidates")
 
 
 def bounded(rows: pa.RecordBatch, candidates: int) -> Iterator[pa.RecordBatch]:
@@ -94,7 +108,7 @@ def naming_damage(url: str) -> Iterator[None]:
         raise UsageError(f"The shard {url} is damaged ({cause}). Copy or generate the dataset again.") from error
 
 
-def _leaves(metadata: pq.FileMetaData) -> dict[str, str]:
+def leaf_paths(metadata: pq.FileMetaData) -> dict[str, str]:
     """Parquet's path of each leaf column, by our name for it."""
     paths = (metadata.schema.column(index).path for index in range(metadata.num_columns))
     return {path.replace(".list.element", "").replace(".list.item", ""): path for path in paths}

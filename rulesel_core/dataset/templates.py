@@ -52,7 +52,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Spot:
+class SymbolPosition:
     """One symbol of a side: the one next to a hole or, for hole 0, the side's own outermost."""
 
     hole: int
@@ -67,7 +67,7 @@ class Template:
     probe: Probe | None = None  # a context template is stored in the example column of its name
     column: str | None = None  # a source or target template reads this column of the row or the candidate
     each_symbol: bool = False  # one feature for each symbol of the column's value
-    spot: Spot | None = None  # or a feature for this symbol alone
+    position: SymbolPosition | None = None  # or a feature for this symbol alone
     needs: Annotation | None = None
     extra: Extra | None = None
     derive: Derivation | None = None  # or one feature that `derived.py` computes from the whole side
@@ -75,7 +75,7 @@ class Template:
     @property
     def hole(self) -> int:
         """The hole that a rule must have for this template to apply, or 0."""
-        place = self.probe or self.spot
+        place = self.probe or self.position
         return place.hole if place else 0
 
 
@@ -111,8 +111,12 @@ def _hole(hole: int) -> list[Template]:
         _context(f"hole{hole}_first_pos", "holes", Probe("pos", hole, "first")),
         _context(f"hole{hole}_last_pos", "holes", Probe("pos", hole, "last")),
         _context(f"hole{hole}_constituent", "holes", Probe("constituent", hole)),
-        Template(f"target_before_hole{hole}", "holes", "target", column="target", spot=Spot(hole, "left")),
-        Template(f"target_after_hole{hole}", "holes", "target", column="target", spot=Spot(hole, "right")),
+        Template(
+            f"target_before_hole{hole}", "holes", "target", column="target", position=SymbolPosition(hole, "left")
+        ),
+        Template(
+            f"target_after_hole{hole}", "holes", "target", column="target", position=SymbolPosition(hole, "right")
+        ),
     ]
 
 
@@ -154,8 +158,8 @@ TEMPLATES: tuple[Template, ...] = (
     _context("lowest_parent", "syntactic", Probe("lowest_parent")),
     _context("span_width", "syntactic", Probe("width")),
     # Beyond the paper
-    Template("target_first", "holes", "target", column="target", spot=Spot(0, "left")),
-    Template("target_last", "holes", "target", column="target", spot=Spot(0, "right")),
+    Template("target_first", "holes", "target", column="target", position=SymbolPosition(0, "left")),
+    Template("target_last", "holes", "target", column="target", position=SymbolPosition(0, "right")),
     *(template for hole in _HOLES for template in _hole(hole)),
     Template("leave_one_out_count", "statistics", "statistic"),
     Template("leave_one_out_probability", "statistics", "statistic"),

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulesel_core.dataset.templates import Spot, Template
+from rulesel_core.dataset.templates import SymbolPosition, Template
 from rulesel_core.features.derived import derived
 from rulesel_core.features.pruning import is_rare
 from rulesel_core.features.statistics import STATISTICS, Counts, leave_out
@@ -216,8 +216,8 @@ class _Columns:
 def _listed(template: Template, columns: _Columns, vocabulary: Vocabulary) -> Ragged:
     """A string gives one feature, a list one for each item, and a flag one if it is set."""
     values = columns.whole(template)
-    if template.spot:
-        offsets, values = _at_spot(template.spot, *columns.symbols(template))
+    if template.position:
+        offsets, values = _at_position(template.position, *columns.symbols(template))
     elif template.each_symbol:
         offsets, values = columns.symbols(template)
     elif pa.types.is_list(values.type):
@@ -230,16 +230,18 @@ def _listed(template: Template, columns: _Columns, vocabulary: Vocabulary) -> Ra
     return Ragged(offsets, _numbered(template, values, vocabulary))
 
 
-def _at_spot(spot: Spot, offsets: np.ndarray, symbols: pa.DictionaryArray) -> tuple[np.ndarray, pa.DictionaryArray]:
+def _at_position(
+    position: SymbolPosition, offsets: np.ndarray, symbols: pa.DictionaryArray
+) -> tuple[np.ndarray, pa.DictionaryArray]:
     """A symbol for each side that has the hole; null where the hole is at that edge."""
-    if not spot.hole:
-        outermost = offsets[:-1] if spot.side == "left" else offsets[1:] - 1
+    if not position.hole:
+        outermost = offsets[:-1] if position.side == "left" else offsets[1:] - 1
         return np.arange(len(offsets), dtype=np.int32), symbols.take(outermost)
-    is_hole = symbols.indices.to_numpy() == symbols.dictionary.index(format_side([spot.hole])).as_py()
+    is_hole = symbols.indices.to_numpy() == symbols.dictionary.index(format_side([position.hole])).as_py()
     holes = np.flatnonzero(is_hole)
     starts_side = np.zeros(len(symbols) + 1, bool)
     starts_side[offsets] = True
-    neighbours, cut = (holes - 1, holes) if spot.side == "left" else (holes + 1, holes + 1)
+    neighbours, cut = (holes - 1, holes) if position.side == "left" else (holes + 1, holes + 1)
     holes_before = np.concatenate([[0], np.cumsum(is_hole)]).astype(np.int32)
     return holes_before[offsets], symbols.take(pa.array(neighbours, mask=starts_side[cut]))
 

@@ -39,7 +39,7 @@ class System:
     source_model: str | None = None  # the entry of SOURCE_MODELS that is trained beside it
     function_words: tuple[tuple[str, ...], ...] = ((), ())  # of the source and the target language
     # A model does not record these.
-    paper: str = field(default="", compare=False)
+    paper: str = field(default="", compare=False)  # if it has one, VW is used as plainly as in Braune et al. (2016)
     learning_rate: float | None = field(default=None, compare=False)  # chosen on dev, if not the learner's
     frequent_targets: np.ndarray | None = field(default=None, compare=False, repr=False)  # see `pruning.py`
 
@@ -55,9 +55,9 @@ class System:
             return "s"
         return "t" if template.level == "target" and template.name not in self.uncrossed else "u"
 
-    def lane(self, template: Template) -> int | None:
-        """Where within its symbol's cache line a packed feature goes."""
-        packed = [other for other in self.at_level("target") if self.packed and (other.each_symbol or other.spot)]
+    def place_in_block(self, template: Template) -> int | None:
+        """Where a packed feature goes among those of its symbol, which share a cache line."""
+        packed = [other for other in self.at_level("target") if self.packed and (other.each_symbol or other.position)]
         return packed.index(template) if template in packed else None
 
     @property
@@ -170,7 +170,7 @@ SYSTEMS = {
 }
 DEFAULT_SYSTEM = "rich"
 
-SOURCE_MODELS = {"CBSM": System("CBSM", (*CUI_SOURCE_TEMPLATES, "target_side"))}
+SOURCE_MODELS = {"CBSM": System("CBSM", (*CUI_SOURCE_TEMPLATES, "target_side"), paper="Cui 2010")}
 """Trained on the table of matches. Its rows have two candidates, and a softmax of two is a binary model."""
 
 

@@ -36,7 +36,7 @@ class _Part(NamedTuple):
     template: str
     namespace: Namespace
     values: pa.Array
-    lane: int | None
+    place_in_block: int | None
 
     @property
     def size(self) -> int:
@@ -49,9 +49,9 @@ class _Part(NamedTuple):
         return _spelled(f"{self.template}=", self.values)
 
     def hashes(self) -> np.ndarray:
-        name = self.template if self.lane is None else "symbol"
+        name = self.template if self.place_in_block is None else "symbol"
         spelled = hashing.spell(f"{name}=".encode(), *string_buffers(self.values))
-        return hashing.murmur3(*spelled, _SEEDS[self.namespace]) ^ np.uint32(self.lane or 0)
+        return hashing.murmur3(*spelled, _SEEDS[self.namespace]) ^ np.uint32(self.place_in_block or 0)
 
 
 class _LocalPart(NamedTuple):
@@ -104,7 +104,9 @@ class Vocabulary:
 
     def add(self, template: Template, values: pa.Array) -> int:
         """Number a template's values, and return the first id."""
-        return self._add(_Part(template.name, self._system.namespace(template), values, self._system.lane(template)))
+        return self._add(
+            _Part(template.name, self._system.namespace(template), values, self._system.place_in_block(template))
+        )
 
     def add_local(self, shared: "Vocabulary", ids: np.ndarray, sides: pa.Array, rows: np.ndarray) -> np.ndarray:
         """For features of `shared`, listed row by row, the ids of the copies that belong to each row's side."""

@@ -10,5 +10,6 @@ class LineWriter:
         words: np.ndarray,
         binary: bool = False,
         pruned: np.ndarray | None = None,
+        without_common: bool = False,
     ) -> None: ...
     def lines(self, examples: np.ndarray) -> bytes: ...

@@ -12,17 +12,20 @@ import numpy as np
 cdef class LineWriter:
     """`words` holds each feature's spelling, with a space in front.
 
-    `pruned` marks the candidates that are left out wherever they cost 1.
+    `pruned` marks the candidates that are left out wherever they cost 1. `without_common` leaves out the features of T
+    that every candidate of a row has once, since they cannot change its ranking.
     """
 
     cdef FeatureView view
     cdef const int64_t[::1] offsets
     cdef const uint8_t[::1] words, pruned
     cdef bint binary
+    cdef Lists target
+    cdef vector[int32_t] target_offsets, target_ids
 
     def __cinit__(
         self, FeatureView view not None, const int64_t[::1] offsets, const uint8_t[::1] words, bint binary=False,
-        pruned=None,
+        pruned=None, bint without_common=False,
     ):
         self.binary, self.pruned = binary, np.zeros(view.candidates, np.uint8) if pruned is None else pruned
         if self.pruned.shape[0] != view.candidates:
@@ -31,7 +34,31 @@ cdef class LineWriter:
             raise ValueError("Each feature needs one spelling.")
         if (np.diff(offsets) < 0).any():
             raise ValueError("The offsets are out of order.")
-        self.view, self.offsets, self.words = view, offsets, words
+        self.view, self.offsets, self.words, self.target = view, offsets, words, view.target
+        if without_common:
+            with nogil:
+                self._drop_common()
+
+    cdef int _drop_common(self) except -1 nogil:
+        # For each feature, the candidate after an unbroken run of those that have it once, from the row's first.
+        cdef vector[int32_t] run_ends = vector[int32_t](self.view.features, -1)
+        cdef Lists target = self.view.target
+        cdef int row, first, end, candidate, i
+        self.target_offsets.assign(1, 0)
+        for row in range(self.view.rows):
+            first, end = self.view.candidate_offsets[row], self.view.candidate_offsets[row + 1]
+            for i in range(target.offsets[first], target.offsets[first + 1]):
+                run_ends[target.values[i]] = first
+            for candidate in range(first, end):
+                for i in range(target.offsets[candidate], target.offsets[candidate + 1]):
+                    run_ends[target.values[i]] = candidate + 1 if run_ends[target.values[i]] == candidate else -1
+            for candidate in range(first, end):
+                for i in range(target.offsets[candidate], target.offsets[candidate + 1]):
+                    if run_ends[target.values[i]] != end:
+                        self.target_ids.push_back(target.values[i])
+                self.target_offsets.push_back(self.target_ids.size())
+        self.target = Lists(self.target_offsets.data(), self.target_ids.data())
+        return 0
 
     def lines(self, const int32_t[::1] examples):
         cdef string text
@@ -65,7 +92,7 @@ cdef class LineWriter:
                 _number(text, rank + 1)
                 text.append(b":0" if marks[rank] & CORRECT else b":1")
             text.append(b" |t")
-            self._listed(text, self.view.target, candidate)
+            self._listed(text, self.target, candidate)
             if width or self.view.uncrossed.offsets[candidate] < self.view.uncrossed.offsets[candidate + 1]:
                 text.append(b" |u")
                 self._listed(text, self.view.uncrossed, candidate)

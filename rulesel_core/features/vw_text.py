@@ -27,9 +27,9 @@ def vw_options(system: System) -> tuple[str, ...]:
     return (*options, "--ignore_linear", "s") if system.local or system.binary else options
 
 
-def line_writer(features: Features, spellings: pa.Array) -> LineWriter:
+def line_writer(features: Features, spellings: pa.Array, without_common: bool = False) -> LineWriter:
     spaced = pc.binary_replace_slice(spellings, 0, 0, " ")
-    return LineWriter(FeatureView(features), *string_buffers(spaced), features.binary, features.pruned)
+    return LineWriter(FeatureView(features), *string_buffers(spaced), features.binary, features.pruned, without_common)
 
 
 def vw_text(features: Features, examples: np.ndarray | None = None) -> Iterator[bytes]:

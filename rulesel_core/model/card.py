@@ -7,11 +7,14 @@ from typing import Any, Literal
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
+from rulesel_core.batches.draw import Draw
 from rulesel_core.features.systems import FIRST_FIELDS, System
 
 FORMAT_VERSION = 1
 EXTENDED_VERSION = 2
 """Of a model whose system is local, binary or pruned: a reader of version 1 would not know how to score it."""
+DRAWN_VERSION = 3
+"""Of a model whose recipe has a draw."""
 
 CARD = "model.json"
 WEIGHTS = "weights.npy"
@@ -31,12 +34,16 @@ class Recipe:
     bits: int
     learning_rate: float
     seed: int
+    draw: Draw | None = None  # None if a pass meets every example
 
     def stored(self) -> dict[str, Any]:
-        return {**vars(self), "system": self.system.stored()}
+        stored = {**vars(self), "system": self.system.stored(), "draw": self.draw and asdict(self.draw)}
+        return {name: value for name, value in stored.items() if value is not None}
 
     @property
     def format_version(self) -> int:
+        if self.draw:
+            return DRAWN_VERSION
         return FORMAT_VERSION if tuple(self.system.stored()) == FIRST_FIELDS else EXTENDED_VERSION
 
 
@@ -74,14 +81,15 @@ def read_card(model: str) -> ModelCard:
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:
-    if stored["format_version"] not in (FORMAT_VERSION, EXTENDED_VERSION):
+    if stored["format_version"] not in (FORMAT_VERSION, EXTENDED_VERSION, DRAWN_VERSION):
         raise UsageError(
             f"{url} has format version {stored['format_version']}, and this rulesel reads versions {FORMAT_VERSION} "
-            f"and {EXTENDED_VERSION}. Upgrade rulesel."
+            f"to {DRAWN_VERSION}. Upgrade rulesel."
         )
     system = System(**_with_tuples(stored["recipe"]["system"]))
+    draw = Draw(**stored["recipe"]["draw"]) if "draw" in stored["recipe"] else None
     typed = {
-        "recipe": Recipe(**{**stored["recipe"], "system": system}),
+        "recipe": Recipe(**{**stored["recipe"], "system": system, "draw": draw}),
         "checks": tuple(Check(**check) for check in stored["checks"]),
     }
     return ModelCard(**{**_with_tuples(stored), **typed})

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -32,9 +32,9 @@ class State:
     groups_done: int = 0  # counting through all passes
     candidates_done: int = 0
 
-    @property
     def best_values(self) -> np.ndarray:
-        return self.weights.values if self.best is None else self.best
+        """Side by side, and safe from further training."""
+        return self.weights.values.copy() if self.best is None else self.best
 
 
 @contextlib.contextmanager
@@ -66,11 +66,11 @@ def _is_leftover(name: str) -> bool:
     return name == SCRATCH or (name.endswith(".partial") and name.startswith(tuple(f".{file}." for file in _FILES)))
 
 
-def finished_card(model: str, training_id: str) -> ModelCard | None:
-    """The card, if this very training has already run to its end there."""
+def finished_card(model: str, training_ids: Collection[str]) -> ModelCard | None:
+    """The card, if one of these trainings has already run to its end there."""
     with contextlib.suppress(UsageError):
         card = read_card(model)
-        if card.training_id == training_id and card.ended_by != "time":
+        if card.training_id in training_ids and card.ended_by != "time":
             return card
     return None
 
@@ -107,7 +107,11 @@ def write_checkpoint(model: str, training_id: str, state: State) -> None:
     }
     with storage.create(storage.join(model, CHECKPOINT)) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr("position.json", json.dumps(position))
-        for name, array in {**state.weights._asdict(), "best": state.best}.items():
+        for name, array in {
+            "values": state.weights.values,
+            "squares": state.weights.squares,
+            "best": state.best,
+        }.items():
             if array is not None:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array)

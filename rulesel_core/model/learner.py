@@ -10,10 +10,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
-from rulesel_core.dataset.reader import RowGroup, candidates_by_row, naming_damage, read_row_group
+from rulesel_core.batches.draw import Draw, row_sizes
+from rulesel_core.dataset.reader import RowGroup, naming_damage
+from rulesel_core.dataset.selective import open_row_group
 from rulesel_core.features.featurise import Features, columns_read, featurise
-from rulesel_core.features.systems import System
+from rulesel_core.model.card import Recipe
 
 Prepared = TypeVar("Prepared")
 Item = TypeVar("Item")
@@ -27,20 +30,23 @@ _SMALLEST_PART = 200_000  # candidates; with fewer, another worker costs more th
 
 
 class Weights(NamedTuple):
-    """All of a learner's state."""
+    """All of a learner's state: each weight, and beside it AdaGrad's sum of its squared gradients."""
 
-    values: np.ndarray
-    squares: np.ndarray  # AdaGrad's sums of squared gradients
+    table: np.ndarray  # [2 ** bits, 2]
 
     @staticmethod
     def zeros(bits: int) -> "Weights":
-        return Weights(_aligned_zeros(1 << bits), _aligned_zeros(1 << bits))
+        """Starting on a cache line, so that packed features share one."""
+        spare = np.zeros((2 << bits) + 16, np.float32)
+        return Weights(spare[-spare.ctypes.data % 64 // 4 :][: 2 << bits].reshape(-1, 2))
 
+    @property
+    def values(self) -> np.ndarray:
+        return self.table[:, 0]
 
-def _aligned_zeros(count: int) -> np.ndarray:
-    """Starting on a cache line, so that packed features share one."""
-    spare = np.zeros(count + 16, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+    @property
+    def squares(self) -> np.ndarray:
+        return self.table[:, 1]
 
 
 @dataclass
@@ -62,10 +68,12 @@ class Round:
 
     groups: tuple[RowGroup, ...]
     learning_rate: float
-    seed: tuple[int, ...]
+    seed: tuple[int, ...]  # the training's own, the number of the pass, and where in the pass the round starts
 
 
 class Learner(Protocol):
+    def initial_weights(self) -> Weights: ...
+
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
         """Change `weights` in place."""
 
@@ -82,10 +90,17 @@ class Share:
     end: int
 
 
-def deal(groups: Sequence[RowGroup], workers: int) -> list[tuple[Share, ...]]:
+def deal(groups: Sequence[RowGroup], workers: int, draw: Draw | None = None) -> list[tuple[Share, ...]]:
     """Disjoint parts, at most one for each worker, that take equally long."""
+
+    def row_costs(group: RowGroup) -> np.ndarray:
+        with open_row_group(group) as stored:
+            sizes = row_sizes(stored)
+        drawn = sizes.examples * draw.probabilities(sizes) if draw else sizes.examples
+        return np.ceil(drawn * sizes.candidates.astype(float)).astype(np.int64)
+
     with ThreadPoolExecutor(min(2 * workers, 16)) as pool:
-        costs = list(pool.map(_row_costs, groups))
+        costs = list(pool.map(row_costs, groups))
     total = sum(int(rows.sum()) for rows in costs)
     parts: list[list[Share]] = [[] for _ in range(max(1, min(workers, total // _SMALLEST_PART)))]
     before = 0
@@ -98,56 +113,70 @@ def deal(groups: Sequence[RowGroup], workers: int) -> list[tuple[Share, ...]]:
     return [tuple(shares) for shares in parts if shares]
 
 
-def _row_costs(group: RowGroup) -> np.ndarray:
-    return candidates_by_row(read_row_group(group, ["examples.sentence", "candidates.pairs"]))
+def drawn_rows(share: Share, recipe: Recipe, pass_number: int) -> tuple[pa.RecordBatch, int]:
+    """The examples of a share that a pass learns from, and the number of candidates that it drew there."""
+    with open_row_group(share.group) as stored:
+        offsets = stored.example_offsets
+        examples = (
+            recipe.draw.examples_of(stored, recipe.seed, pass_number)
+            if recipe.draw
+            else np.arange(offsets[-1], dtype=np.int32)
+        )
+        ends = np.searchsorted(examples, offsets[share.start : share.end + 1])
+        examples, counts = examples[ends[0] : ends[-1]], np.diff(ends)
+        sizes = np.diff(stored.candidate_offsets[share.start : share.end + 1])
+        if not recipe.system.binary:  # an only candidate teaches nothing
+            examples = examples[np.repeat(sizes > 1, counts)]
+        return stored.read(columns_read(recipe.system), examples, dictionaries=True), int(counts @ sizes)
 
 
-def lessons(
+def shuffled_runs(
     shares: Sequence[Share],
-    system: System,
-    random: np.random.Generator,
+    recipe: Recipe,
+    seed: tuple[int, ...],
     prepare: Callable[[Features], Prepared],
     *,
-    visit: int,
+    together: int,
     candidates: int,
 ) -> Iterator[tuple[Prepared, np.ndarray, int]]:
-    """Shuffled runs of examples, each with its row group's `prepare`d features and the candidates it accounts for.
+    """Runs of examples, each with its row group's `prepare`d features and the candidates it accounts for.
 
-    Rows are grouped by source side, the worst order for online learning. So each row is cut into visits of `visit`
-    examples, a row group's visits are shuffled, and runs of about `candidates` are drawn from several groups at random.
+    Rows are grouped by source side, the worst order for online learning. So each row is cut into sets of `together`
+    examples, a row group's sets are shuffled, and runs of about `candidates` are taken from several groups at random.
+    `seed` starts as that of a `Round`.
     """
+    random = np.random.default_rng(seed)
     size = max(len(shares) / GROUPS_MIXED, sum(share.group.examples for share in shares) / EXAMPLES_MIXED)
     fillings = min(math.ceil(size), len(shares))
     for filling in range(fillings):
         runs: list[tuple[Prepared, np.ndarray, int]] = []
         for share in shares[filling::fillings]:
-            rows = read_row_group(share.group, columns_read(system), dictionaries=True)[share.start : share.end]
+            rows, total = drawn_rows(share, recipe, pass_number=seed[1])
             with naming_damage(share.group.url):
-                features = featurise(rows, system, leave_one_out=True)
+                features = featurise(rows, recipe.system, leave_one_out=True)
                 prepared = prepare(features)
-            examples = _shuffled(features, visit, random)
-            total = int(features.group_sizes.sum(dtype=np.int64))
-            count = max(1, min(total // candidates, len(examples) // visit))
+            examples = _shuffled(features, together, random)
+            count = max(1, min(total // candidates, len(examples) // together))
             credits = np.diff(np.arange(count + 1) * total // count).tolist()
             runs += zip(itertools.repeat(prepared), np.array_split(examples, count), credits)
         for index in random.permutation(len(runs)):
             yield runs[index]
 
 
-def _shuffled(features: Features, visit: int, random: np.random.Generator) -> np.ndarray:
+def _shuffled(features: Features, together: int, random: np.random.Generator) -> np.ndarray:
     """The examples that can teach something, which are those with a negative. A binary model learns from all."""
     examples = np.flatnonzero(features.binary | (features.negatives() > 0)).astype(np.int32)
-    # A row's examples are in corpus order, and those of one sentence are nearly alike: a visit takes every nth.
+    # A row's examples are in corpus order, and those of one sentence are nearly alike: a set takes every nth.
     sizes = np.bincount(features.example_rows[examples], minlength=len(features.example_offsets) - 1)
-    visits = -(-sizes // visit)
+    sets = -(-sizes // together)
     row_starts = np.cumsum(sizes) - sizes
-    row = np.repeat(np.arange(len(sizes)), visits)
-    number = np.arange(len(row)) - (np.cumsum(visits) - visits)[row]
+    row = np.repeat(np.arange(len(sizes)), sets)
+    number = np.arange(len(row)) - (np.cumsum(sets) - sets)[row]
     order = random.permutation(len(row))
     row, number = row[order], number[order]
-    lengths = -(-(sizes[row] - number) // visits[row])
+    lengths = -(-(sizes[row] - number) // sets[row])
     within = np.arange(len(examples)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    return examples[np.repeat(row_starts[row] + number, lengths) + within * np.repeat(visits[row], lengths)]
+    return examples[np.repeat(row_starts[row] + number, lengths) + within * np.repeat(sets[row], lengths)]
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], watch: Watch) -> list[Result]:

@@ -8,18 +8,18 @@ import pyarrow as pa
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.dataset.pools import lengths
+from rulesel_core.dataset.reader import lengths
 from rulesel_core.features.featurise import Features, featurise
 from rulesel_core.features.systems import SOURCE_MODELS, System, describe_need
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import crossed
 from rulesel_core.model.card import WEIGHTS, ModelCard, read_card
-from rulesel_core.model.softmax_kernel import Visitor
+from rulesel_core.model.softmax_kernel import SoftmaxKernel
 
 
 def probabilities(features: Features, weights: np.ndarray) -> np.ndarray:
     """They sum to 1 over an example's candidates. Those of a binary model are divided by their sum for that."""
-    found = Visitor(FeatureView(features), weights, features.binary).probabilities()
+    found = SoftmaxKernel(weights).probabilities(FeatureView(features), features.binary)
     return normalised(found, features.group_sizes) if features.binary else found
 
 
@@ -72,7 +72,7 @@ class Model:
             return self.probabilities(_as_matches(rows, self.system))[::2]
         if not self.system.binary:
             raise ValueError(f"{self.system.name} is not a binary model.")
-        return Visitor(FeatureView(featurise(rows, self.system)), self.weights, True).probabilities()
+        return SoftmaxKernel(self.weights).probabilities(FeatureView(featurise(rows, self.system)), binary=True)
 
     def explain(self, rows: pa.RecordBatch, example: int, candidate: int) -> list[tuple[str, float]]:
         """The features of one candidate with their weights, whose sum is its score. A pair of S x T is `s × t`.

@@ -7,10 +7,10 @@ import numpy as np
 from rulesel_core.features.featurise import Features
 from rulesel_core.features.view import FeatureView
 from rulesel_core.model.card import Recipe
-from rulesel_core.model.learner import Round, Watch, Weights, deal, in_parallel, lessons
-from rulesel_core.model.softmax_kernel import Visitor
+from rulesel_core.model.learner import Round, Watch, Weights, deal, in_parallel, shuffled_runs
+from rulesel_core.model.softmax_kernel import SoftmaxKernel
 
-EXAMPLES_PER_VISIT = 16
+MINIBATCH = 16  # examples of one row
 INERTIA = 1.0
 """Added to the squared gradients, so that a feature seen once takes a small step."""
 
@@ -19,20 +19,23 @@ INERTIA = 1.0
 class SoftmaxLearner:
     recipe: Recipe
     workers: int
+    scratch: str | None = None  # it needs none
+    run_parts: None = None  # and runs on one machine
+
+    def initial_weights(self) -> Weights:
+        return Weights.zeros(self.recipe.bits)
 
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
-        parts = deal(work.groups, self.workers)
+        parts = deal(work.groups, self.workers, self.recipe.draw)
 
-        def prepare(features: Features) -> Visitor:
-            return Visitor(FeatureView(features), weights.values, features.binary, features.pruned)
+        def prepare(features: Features) -> tuple[FeatureView, np.ndarray | None]:
+            return FeatureView(features), features.pruned
 
         def learn_some(worker: int) -> None:
-            random = np.random.default_rng([*work.seed, worker])
-            runs = lessons(
-                parts[worker], self.recipe.system, random, prepare, visit=EXAMPLES_PER_VISIT, candidates=30_000
-            )
-            for visitor, examples, candidates in runs:
-                visitor.learn(examples, weights.squares, work.learning_rate, INERTIA)
+            kernel, seed = SoftmaxKernel(weights.table), (*work.seed, worker)
+            runs = shuffled_runs(parts[worker], self.recipe, seed, prepare, together=MINIBATCH, candidates=30_000)
+            for (view, pruned), examples, candidates in runs:
+                kernel.learn(view, examples, work.learning_rate, INERTIA, self.recipe.system.binary, pruned)
                 watch.advance(candidates)
                 if watch.over:
                     return

@@ -2,9 +2,15 @@ import numpy as np
 
 from rulesel_core.features.view import FeatureView
 
-class Visitor:
-    def __init__(
-        self, view: FeatureView, weights: np.ndarray, binary: bool = False, pruned: np.ndarray | None = None
+class SoftmaxKernel:
+    def __init__(self, weights: np.ndarray, vectorised: bool = True) -> None: ...
+    def probabilities(self, view: FeatureView, binary: bool = False) -> np.ndarray: ...
+    def learn(
+        self,
+        view: FeatureView,
+        examples: np.ndarray,
+        rate: float,
+        inertia: float,
+        binary: bool = False,
+        pruned: np.ndarray | None = None,
     ) -> None: ...
-    def probabilities(self) -> np.ndarray: ...
-    def learn(self, examples: np.ndarray, squares: np.ndarray, rate: float, inertia: float) -> None: ...

@@ -17,22 +17,23 @@ from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.matches import matches_view
 from rulesel_core.dataset.reader import RowGroup, row_groups
 from rulesel_core.features.pruning import with_pruning
-from rulesel_core.features.systems import SEES_REFERENCE
+from rulesel_core.features.systems import SEES_REFERENCE, system_for
 from rulesel_core.model import folder
 from rulesel_core.model.card import Check, Ending, ModelCard, Recipe
-from rulesel_core.model.learner import Learner, Round, Watch, Weights
+from rulesel_core.model.learner import Learner, Round, Watch
 from rulesel_core.model.metrics import measure
 from rulesel_core.model.recipes import (
     LEARNERS,
     Options,
+    choose_draw,
     choose_recipe,
     has_dev,
-    hours_a_pass,
+    in_a_pass,
+    seconds_a_pass,
     source_recipe,
-    training_candidates,
+    with_first_defaults,
 )
-from rulesel_core.model.softmax import SoftmaxLearner
-from rulesel_core.model.vw import PartRunner, VwLearner
+from rulesel_core.model.vw import PartRunner
 
 ROUNDS_A_PASS = 8  # unless the learner's limits on a round's size decide
 PATIENCE = 4  # checks without a new best, or those of half a pass if fewer
@@ -57,20 +58,24 @@ def train_model(
     deadline = time.time() + max_hours * 3600 if max_hours is not None else math.inf
     dataset, model = storage.absolute(dataset), storage.absolute(model)
     manifest = read_manifest(dataset)
-    recipe = choose_recipe(options, manifest)
+    system_for(options.system, manifest)  # refuse it before the dataset is read
     if not manifest.splits["train"].ambiguous:
         raise UsageError(
             f"{dataset} has no ambiguous training example, so there is nothing to learn. "
             "Use a larger corpus, or generate with --table-filter none."
         )
+    recipe = choose_recipe(options, manifest, choose_draw(options, dataset, manifest, workers))
     recipe = replace(recipe, system=with_pruning(recipe.system, dataset, manifest))
-    return _train(_Run(dataset, workers, deadline, overwrite, run_parts), manifest, model, recipe, keep_finished)
+    return _train(
+        _Run(dataset, options, workers, deadline, overwrite, run_parts), manifest, model, recipe, keep_finished
+    )
 
 
 class _Run(NamedTuple):
     """What a model and its source model are trained with alike."""
 
     dataset: str
+    options: Options
     workers: int
     deadline: float
     overwrite: bool
@@ -81,23 +86,22 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
     training_id = _training_id(recipe, manifest)
     groups = row_groups(run.dataset, manifest, "train")
     dev = row_groups(run.dataset, manifest, "dev") if has_dev(manifest) else []
+    # So that a folder of an earlier rulesel is not trained again because the defaults have changed.
+    equivalent = {training_id, _training_id(with_first_defaults(recipe, run.options, manifest), manifest)}
 
     with folder.claim(model) as scratch:
-        if keep_finished and (card := folder.finished_card(model, training_id)):
+        if keep_finished and (card := folder.finished_card(model, equivalent)):
             say(f"{model} is already trained.")
             return card
         source_model = recipe.system.source_model
         state = folder.resume(model, training_id, run.overwrite, source_model)
         if source_model:
-            inner = storage.join(model, source_model)
-            _train(run, matches_view(manifest), inner, source_recipe(recipe, manifest), keep_finished=True)
-        state = state or folder.State(Weights.zeros(recipe.bits))
+            inner, matches = storage.join(model, source_model), matches_view(manifest)
+            draw = choose_draw(run.options, run.dataset, matches, run.workers, at_least=True)
+            _train(run, matches, inner, source_recipe(recipe, manifest, draw), keep_finished=True)
+        learner = LEARNERS[recipe.learner].make(recipe, run.workers, scratch, run.run_parts)
+        state = state or folder.State(learner.initial_weights())
         _announce(recipe, manifest, run.workers, state)
-        learner: Learner = (
-            VwLearner(recipe, run.workers, scratch, run.run_parts)
-            if recipe.learner == "vw"
-            else SoftmaxLearner(recipe, run.workers)
-        )
         training = _Training(model, training_id, recipe, manifest, state, groups, dev, run.workers)
         ended_by = training.run(learner, run.deadline)
         card = ModelCard(
@@ -112,7 +116,8 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
             ended_by,
             recipe.format_version,
         )
-        folder.write_model(model, card, state.best_values, learner.extra_files(state.best_values))
+        values = state.best_values()
+        folder.write_model(model, card, values, learner.extra_files(values))
     return card
 
 
@@ -124,13 +129,22 @@ def _training_id(recipe: Recipe, manifest: Manifest) -> str:
 
 def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.State) -> None:
     passes = "one pass" if recipe.passes == 1 else f"{'up to ' * has_dev(manifest)}{recipe.passes} passes"
+    counts = manifest.splits["train"]
     say(
-        f"Training {recipe.system.name} with {recipe.learner}: {passes} over {manifest.splits['train'].examples:,} "
-        f"examples with {training_candidates(manifest):,} candidates."
+        f"Training {recipe.system.name} with {recipe.learner}: {passes} over {counts.examples:,} examples with "
+        f"{counts.candidates:,} candidates."
     )
+    drawn, whole = (seconds_a_pass(recipe.learner, draw, manifest, workers) for draw in (recipe.draw, None))
+    if recipe.draw:
+        say(
+            f"Frequent source sides give only some of their examples, so a pass draws {recipe.draw.describe()}. "
+            f"It should take {_roughly(drawn)}; with all of them, by `--draw all`, {_roughly(whole)}."
+        )
+    else:
+        say(f"A pass meets all of them, and should take {_roughly(whole)}.")
     if recipe.system.pruned:
         say(f"Only target sides with a count of {recipe.system.threshold:,} or more serve as negatives.")
-    if recipe.system.local and training_candidates(manifest) > 4 << recipe.bits:
+    if recipe.system.local and in_a_pass(recipe.draw, manifest)[1] > 4 << recipe.bits:
         say(f"With --bits {recipe.bits} many source sides will share weights. Raise it if memory allows.")
     if recipe.system.sees_reference:
         say(SEES_REFERENCE)
@@ -138,11 +152,18 @@ def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.St
         say("The dataset has no POS tags or lemmas, so the lexical context is words alone.")
     if not has_dev(manifest):
         say("The dataset has no dev examples, so there is no early stopping. Generate it with --dev or --holdout.")
-    slow, fast = (hours_a_pass(learner, manifest, workers) * recipe.passes for learner in (recipe.learner, "softmax"))
-    if slow - fast >= 1:
-        say(f"VW will need about {slow:.0f} h here. `--learner softmax` would need about {math.ceil(fast * 60)} min.")
+    times = {learner: seconds_a_pass(learner, recipe.draw, manifest, workers) for learner in LEARNERS}
+    fastest = min(times, key=times.__getitem__)
+    if (drawn - times[fastest]) * recipe.passes >= 3600:
+        say(f"`--learner {fastest}` would need {_roughly(times[fastest])} for the same pass.")
     if state.checks:
         say(f"Continuing from the checkpoint at {state.checks[-1].passes:.2f} passes.")
+
+
+def _roughly(seconds: float) -> str:
+    if seconds < 90:
+        return "a minute or less" if seconds < 60 else "about a minute"
+    return f"about {seconds / 60:.0f} min" if seconds < 7200 else f"about {seconds / 3600:.0f} h"
 
 
 class _Training:
@@ -157,9 +178,9 @@ class _Training:
         dev: Sequence[RowGroup],
         workers: int,
     ) -> None:
-        self.model, self.training_id, self.recipe, self.manifest = model, training_id, recipe, manifest
+        self.model, self.training_id, self.recipe = model, training_id, recipe
         self.state, self.groups, self.dev, self.workers = state, groups, dev, workers
-        self.candidates = training_candidates(manifest)
+        self.examples, self.candidates = in_a_pass(recipe.draw, manifest)
         fewest, most = LEARNERS[recipe.learner].round_candidates
         each = self.candidates / workers
         wanted = 1 if recipe.system.local else ROUNDS_A_PASS  # a round leaves the other source sides as they are
@@ -178,15 +199,19 @@ class _Training:
                     return "dev accuracy"
                 counted: list[int] = []
                 watch = Watch(advance, deadline)
-                before = state.best_values.copy() if self.dev and state.best is None and state.checks else state.best
+                before = state.best_values() if self.dev and state.checks else None
                 learner.learn(state.weights, work, watch)
                 # A round that the deadline cut short is done again by a run that goes on.
                 cut_short = watch.over
                 candidates = state.candidates_done + sum(counted)
                 if not cut_short:
-                    state.groups_done, state.candidates_done = state.groups_done + len(work.groups), candidates
+                    state.groups_done += len(work.groups)
+                    passes, within = divmod(state.groups_done, len(self.groups))
+                    # A draw meets its budget only on average.
+                    end = (passes + bool(within)) * self.candidates
+                    state.candidates_done = candidates = min(candidates, end - 1) if within else end
                 self._check(before, candidates / self.candidates, last_time)
-                last_time = time.monotonic()
+                last_time, before = time.monotonic(), None
                 if (accuracy := state.checks[state.kept].dev_accuracy) is not None:
                     progress.advance(0, f"dev accuracy {accuracy:.2%}")
                 done = state.groups_done == self.recipe.passes * len(self.groups)
@@ -212,7 +237,7 @@ class _Training:
     def _check(self, best: np.ndarray | None, passes: float, since: float) -> None:
         state, accuracy = self.state, None
         if self.dev:
-            tally = measure(self.recipe.system, state.weights.values, self.dev, self.workers)
+            tally = measure(self.recipe.system, state.weights.table, self.dev, self.workers)
             accuracy, baseline = tally.accuracy, tally.most_frequent_accuracy
             say(f"train: {passes:.2f} passes, dev accuracy {accuracy:.2%} (most frequent {baseline:.2%})")
         to_beat = state.checks[state.kept].dev_accuracy if state.checks else None
@@ -223,7 +248,7 @@ class _Training:
         else:
             state.best = best
         seconds = (state.checks[-1].seconds if state.checks else 0) + time.monotonic() - since
-        state.checks.append(Check(passes, round(passes * self.manifest.splits["train"].examples), seconds, accuracy))
+        state.checks.append(Check(passes, round(passes * self.examples), seconds, accuracy))
 
     def _has_fallen(self) -> bool:
         """The first pass is always finished, so that every negative is seen."""

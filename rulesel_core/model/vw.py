@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -20,14 +21,17 @@ from rulesel_core.features.featurise import Features
 from rulesel_core.features.vw_lines import LineWriter
 from rulesel_core.features.vw_text import line_writer, vw_options
 from rulesel_core.model.card import VW_MODEL, Recipe
-from rulesel_core.model.learner import Prepared, Round, Share, Watch, Weights, deal, in_parallel, lessons
+from rulesel_core.model.learner import Prepared, Round, Share, Watch, Weights, deal, in_parallel, shuffled_runs
 
-EXAMPLES_PER_VISIT = 8  # of one row at a time, which keeps their weights in the cache
+EXAMPLES_TOGETHER = 8  # of one row, which keeps their weights in the cache
+INERTIA = 4.0
+"""The squared gradients start here. From 0, a weight's first step is a full one however small its gradient is."""
 
 # A VW model file is a header and then one of these for each weight in use. VW predicts costs, so its signs are ours
 # reversed. Its own `merge_models` makes six copies of the table and takes longer than a round.
 RECORD = np.dtype([("index", "<u4"), ("value", "<f4"), ("square", "<f4")])
 _PREDICTION_RECORD = np.dtype([("index", "<u4"), ("value", "<f4")])
+_PIECE = 1 << 17  # weights at a time, so that no temporary array is as large as the table
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,16 @@ class VwLearner:
     scratch: str | None = None  # a local folder; the system's by default
     run_parts: PartRunner | None = None  # threads of this process by default
 
+    def initial_weights(self) -> Weights:
+        weights = Weights.zeros(self.recipe.bits)
+        if not self.recipe.system.paper:
+            weights.squares[:] = INERTIA
+        return weights
+
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
         parts = [
             Part(self.recipe, shares, work.learning_rate, (*work.seed, number))
-            for number, shares in enumerate(deal(work.groups, self.workers))
+            for number, shares in enumerate(deal(work.groups, self.workers, self.recipe.draw))
         ]
         merge(weights, (self.run_parts or self._run_here)(weights, parts, watch))
 
@@ -62,13 +72,11 @@ class VwLearner:
         return in_parallel(lambda part: train_part(weights, part, watch, self.scratch), parts, watch)
 
     def extra_files(self, values: np.ndarray) -> dict[str, bytes]:
-        used = np.flatnonzero(values)
-        records = np.empty(len(used), _PREDICTION_RECORD)
-        records["index"], records["value"] = used, -values[used]
-        return {
-            VW_MODEL: _header(self.recipe.bits, vw_options(self.recipe.system), "--predict_only_model")
-            + records.tobytes()
-        }
+        pieces = [_header(self.recipe.bits, vw_options(self.recipe.system), "--predict_only_model")]
+        for number, piece in enumerate(_pieces(values)):
+            used = np.flatnonzero(piece)
+            pieces.append(np.rec.fromarrays([used + number * _PIECE, -piece[used]], _PREDICTION_RECORD).tobytes())
+        return {VW_MODEL: b"".join(pieces)}
 
 
 def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: str | None = None) -> np.ndarray:
@@ -77,10 +85,10 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
     bits = part.recipe.bits
 
     def prepare(features: Features) -> LineWriter:
-        return line_writer(features, features.vocabulary.vw_numbers(bits))
+        return line_writer(features, features.vocabulary.vw_numbers(bits), without_common=not part.recipe.system.paper)
 
     def text() -> Iterator[bytes]:
-        for writer, examples, candidates in part_lessons(part, prepare):
+        for writer, examples, candidates in part_runs(part, prepare):
             yield writer.lines(examples)
             watch.advance(candidates)
             if watch.over:
@@ -91,17 +99,13 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
         model = Path(folder, VW_MODEL)
         with model.open("wb") as stream:
             stream.write(header)
-            stream.write(_records(start).data)
+            stream.writelines(records.data for records in _records(start))
         _run_vw(["-i", str(model), "-f", str(model), "-l", str(part.learning_rate)], text(), folder)
-        records = _read_records(model, header, bits)
-    index = records["index"]
-    records["value"] *= -1
-    return records[(records["square"] != start.squares[index]) | (records["value"] != start.values[index])]
+        return _changed(_read_records(model, header, bits), start)
 
 
-def part_lessons(part: Part, prepare: Callable[[Features], Prepared]) -> Iterator[tuple[Prepared, np.ndarray, int]]:
-    random = np.random.default_rng(part.seed)
-    return lessons(part.shares, part.recipe.system, random, prepare, visit=EXAMPLES_PER_VISIT, candidates=1000)
+def part_runs(part: Part, prepare: Callable[[Features], Prepared]) -> Iterator[tuple[Prepared, np.ndarray, int]]:
+    return shuffled_runs(part.shares, part.recipe, part.seed, prepare, together=EXAMPLES_TOGETHER, candidates=1000)
 
 
 def merge(weights: Weights, results: Iterable[np.ndarray]) -> None:
@@ -109,8 +113,8 @@ def merge(weights: Weights, results: Iterable[np.ndarray]) -> None:
 
     So a weight that one part alone has met keeps all it learned there.
     """
-    moves, evidence = np.zeros_like(weights.values), np.zeros_like(weights.squares)
-    for records in results:
+    moves, evidence = np.zeros((2, len(weights.table)), np.float32)
+    for records in itertools.chain.from_iterable(map(_pieces, results)):
         index = records["index"].astype(np.intp)
         seen = np.maximum(records["square"] - weights.squares[index], np.float32(1e-12))
         moves[index] += seen * (records["value"] - weights.values[index])
@@ -119,11 +123,26 @@ def merge(weights: Weights, results: Iterable[np.ndarray]) -> None:
     weights.squares[:] += evidence
 
 
-def _records(weights: Weights) -> np.ndarray:
-    used = np.flatnonzero(weights.squares)
-    records = np.empty(len(used), RECORD)
-    records["index"], records["value"], records["square"] = used, -weights.values[used], weights.squares[used]
-    return records
+def _pieces(array: np.ndarray) -> Iterator[np.ndarray]:
+    return (array[start : start + _PIECE] for start in range(0, len(array), _PIECE))
+
+
+def _records(weights: Weights) -> Iterator[np.ndarray]:
+    for number, piece in enumerate(map(Weights, _pieces(weights.table))):
+        used = np.flatnonzero(piece.squares)
+        yield np.rec.fromarrays([used + number * _PIECE, -piece.values[used], piece.squares[used]], RECORD)
+
+
+def _changed(records: np.ndarray, start: Weights) -> np.ndarray:
+    """Those that differ from `start`, with our signs. They are moved to the front of `records`."""
+    count = 0
+    for piece in _pieces(records):
+        piece["value"] *= -1
+        before = Weights(start.table.take(piece["index"], axis=0))
+        changed = piece[(piece["square"] != before.squares) | (piece["value"] != before.values)]
+        records[count : count + len(changed)] = changed
+        count += len(changed)
+    return records[:count]
 
 
 def _read_records(model: Path, header: bytes, bits: int) -> np.ndarray:
@@ -155,7 +174,7 @@ def _header(bits: int, learning: tuple[str, ...], *options: str) -> bytes:
 
 def _run_vw(options: list[str], text: Iterable[bytes], folder: str) -> None:
     command = [sys.executable, "-m", "vowpalwabbit", "--quiet", "--holdout_off", "-d", "/dev/stdin"]
-    command += ["--example_queue_limit", "4096"]
+    command += ["--example_queue_limit", "512"]
     # VW's time goes into cache misses all over its table. Huge pages (glibc 2.35 on) spare it the misses of the TLB.
     tunables = ":".join(filter(None, ["glibc.malloc.hugetlb=1", os.environ.get("GLIBC_TUNABLES")]))
     environment = {**os.environ, "GLIBC_TUNABLES": tunables}

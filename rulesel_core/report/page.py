@@ -55,6 +55,8 @@ def _summary(manifest: Manifest, model: Model | None) -> str:
     facts += [f"top {settings.top}"] if settings.top else []
     facts += [f"source {' and '.join(manifest.annotations)}"] if manifest.annotations else []
     facts += [f"system {model.system.name}, learnt by {model.card.recipe.learner}"] if model else []
+    if model and (draw := model.card.recipe.draw):
+        facts.append(f"each pass drew {draw.describe()}")
     return " · ".join(facts)
 
 

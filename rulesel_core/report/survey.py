@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from rulesel_core.base.progress import Progress
 from rulesel_core.dataset.candidate_sets import set_names
-from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, read_row_group
+from rulesel_core.dataset.reader import RowGroup, bounded, group_sizes, naming_damage, read_row_group
+from rulesel_core.dataset.selective import open_row_group
 from rulesel_core.model import Model
 from rulesel_core.scoring.evaluation import CANDIDATE_BINS, judge, log_of
 from rulesel_core.scoring.inspection import one_example
@@ -43,9 +43,9 @@ def census(groups: Sequence[RowGroup], workers: int) -> tuple[list[int], list[Si
     """The examples in each of `SIZE_BINS`, and the source sides with the most candidates."""
 
     def of_group(group: RowGroup) -> tuple[np.ndarray, Counter[tuple[int, str]]]:
-        rows = read_row_group(group, ["source", "hole_labels", "candidates.pairs", "examples.span_start"])
-        names = set_names(rows)
-        sizes, examples = lengths(rows, "candidates"), lengths(rows, "examples")
+        with open_row_group(group) as stored:
+            names = set_names(stored.read(["source", "hole_labels"], stored.example_offsets[:-1]))
+            sizes, examples = np.diff(stored.candidate_offsets), np.diff(stored.example_offsets)
         _, firsts = np.unique(pc.dictionary_encode(names).indices.to_numpy(), return_index=True)
         large = np.flatnonzero(sizes >= max(np.sort(sizes[firsts])[-_SIDES:][0], 2))
         sides: Counter[tuple[int, str]] = Counter()

@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.progress import Progress
-from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, read_row_group
+from rulesel_core.dataset.reader import RowGroup, bounded, group_sizes, lengths, naming_damage, read_row_group
 from rulesel_core.features.featurise import columns_read
 from rulesel_core.model import Model
 from rulesel_core.scoring.bootstrap import paired_bootstrap

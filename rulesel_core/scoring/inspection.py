@@ -11,8 +11,7 @@ import pyarrow.compute as pc
 from rulesel_core.batches.api import split_row_groups
 from rulesel_core.dataset.candidate_sets import set_names
 from rulesel_core.dataset.manifest import Manifest, shard_urls
-from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.dataset.reader import read_row_group, rule_batches
+from rulesel_core.dataset.reader import group_sizes, lengths, read_row_group, rule_batches
 from rulesel_core.model import Model
 from rulesel_core.rules.grammar import HOLE_LIMIT
 from rulesel_core.rules.sides import parse_side, with_labels

@@ -11,8 +11,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.dataset.matches import part_name, require_matches, unnumbered
-from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.dataset.reader import naming_damage
+from rulesel_core.dataset.reader import group_sizes, lengths, naming_damage
 from rulesel_core.features.hashing import murmur3
 from rulesel_core.features.vocabulary import string_buffers
 from rulesel_core.model import Model

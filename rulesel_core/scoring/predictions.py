@@ -11,8 +11,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.lines import read_blocks
 from rulesel_core.corpus.streams import keep_pipes
-from rulesel_core.dataset.pools import group_sizes, lengths
-from rulesel_core.dataset.reader import RowGroup, read_rows
+from rulesel_core.dataset.reader import RowGroup, group_sizes, lengths, read_rows
 from rulesel_core.scoring.evaluation import Outcomes, log_of, outcomes_of
 
 KINDS = ("score", "probability", "cost")

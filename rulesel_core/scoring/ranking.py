@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.dataset.pools import group_sizes
-from rulesel_core.dataset.reader import RowGroup
+from rulesel_core.dataset.reader import RowGroup, group_sizes
 from rulesel_core.features.featurise import columns_read
 from rulesel_core.model.model import Model, normalised
 from rulesel_core.scoring.evaluation import log_of, outcomes_of

@@ -18,7 +18,7 @@ from rulesel_core.base.machine import usable_cores
 from rulesel_core.batches.flat import Expander
 from rulesel_core.dataset.manifest import MANIFEST, Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.matches import function_words
-from rulesel_core.dataset.pools import group_sizes, lengths
+from rulesel_core.dataset.reader import group_sizes, lengths
 from rulesel_core.dataset.text import text_record
 from rulesel_core.model import Model, load_model
 from rulesel_core.prepare.conventions import TextConventions

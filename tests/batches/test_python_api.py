@@ -14,8 +14,8 @@ import pytest
 
 import rulesel
 from rulesel_core.batches import flat_kernel
+from rulesel_core.batches.pools import Selection, pools
 from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.dataset.pools import Selection, pools
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import choose_system

@@ -32,7 +32,7 @@ from rulesel_core.model.metrics import Tally, tally
 from rulesel_core.model.model import probabilities
 from rulesel_core.model.recipes import Options, choose_recipe
 from rulesel_core.model.softmax import SoftmaxLearner
-from rulesel_core.model.softmax_kernel import Visitor
+from rulesel_core.model.softmax_kernel import SoftmaxKernel
 from rulesel_core.model.training import train_model
 from rulesel_core.model.vw import VwLearner
 from rulesel_core.rules.grammar import GRAMMARS, Settings
@@ -210,12 +210,12 @@ def test_a_local_model_learns_nothing_of_one_source_side_from_another(dataset, t
     seen, others = by_side["é0 [X,1]"], [by_side[side] for side in ("é0", "[X,1] é0", "é1 [X,1]")]
     pq.write_table(pa.Table.from_pylist([seen], schema), tmp_path / "seen.parquet")
     recipe = choose_recipe(Options(system, learner, bits=22), read_manifest(dataset))
-    weights, work = Weights.zeros(22), Round((RowGroup(str(tmp_path / "seen.parquet"), 0, 2),), 0.5, (0,))
+    weights, work = Weights.zeros(22), Round((RowGroup(str(tmp_path / "seen.parquet"), 0, 2),), 0.5, (0, 0))
     (VwLearner if learner == "vw" else SoftmaxLearner)(recipe, 1).learn(weights, work, Watch())
 
     def spread(row):
         features = featurise(pa.RecordBatch.from_pylist([row], schema), recipe.system)
-        return np.ptp(probabilities(features, weights.values))
+        return np.ptp(probabilities(features, weights.table))
 
     assert spread(seen) > 0.1
     assert (max(map(spread, others)) == 0) == ("Glob" not in system)
@@ -282,9 +282,7 @@ def test_the_softmax_learns_from_a_pruned_example_as_if_those_negatives_were_not
     def learned(row, leave_one_out):
         features = featurise(pa.RecordBatch.from_pylist([row], schema), system, leave_one_out=leave_one_out)
         weights = Weights.zeros(BITS)
-        Visitor(FeatureView(features), weights.values, False, features.pruned).learn(
-            np.zeros(1, np.int32), weights.squares, 0.1, 1
-        )
+        SoftmaxKernel(weights.table).learn(FeatureView(features), np.zeros(1, np.int32), 0.1, 1, pruned=features.pruned)
         return weights.values
 
     for row in rows:
@@ -348,10 +346,11 @@ def test_a_binary_model_is_a_logistic_regression_of_each_candidate(dataset):
         indexes = np.concatenate([own, crossed(hashes[features.fixed_ids(0), None], own).ravel()]) % 2**BITS
         sigmoids.append(1 / (1 + np.exp(-start[indexes].sum())))
         np.add.at(expected, indexes, (rank in features.correct.at(0)) - sigmoids[-1])
-    visitor = Visitor(FeatureView(features), start, True)
-    assert visitor.probabilities()[: len(sigmoids)] == pytest.approx(sigmoids, abs=1e-5)
-    visitor.learn(np.zeros(1, np.int32), np.zeros_like(start), 1e4, 1e8)  # plain gradient ascent with a step of 1
-    assert np.abs(start - expected).max() < 0.021
+    weights, view = Weights(np.stack([start, np.zeros_like(start)], axis=1)), FeatureView(features)
+    kernel = SoftmaxKernel(weights.table)
+    assert kernel.probabilities(view, binary=True)[: len(sigmoids)] == pytest.approx(sigmoids, abs=1e-5)
+    kernel.learn(view, np.zeros(1, np.int32), 1e4, 1e8, binary=True)  # plain gradient ascent with a step of 1
+    assert np.abs(weights.values - expected).max() < 0.021
 
 
 @pytest.mark.parametrize("learner", ["softmax", "vw"])

@@ -1,6 +1,7 @@
 """A dataset read with nothing but pyarrow and loops, and a small job over words that other formats take for syntax."""
 
 import functools
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,17 @@ def flat_rows(dataset, split):
                 )
             number += 1
     return flat
+
+
+def ambiguous_examples(rows):
+    """A line of text for each, with its source side, all its candidates and the words around it."""
+    context = ("left2", "left1", "right1", "right2")
+    return [
+        json.dumps([row["source"], [one["target"] for one in row["candidates"]], [example[word] for word in context]])
+        for row in rows
+        for example in row["examples"]
+        if len(row["candidates"]) > 1
+    ]
 
 
 def as_rows(batches):

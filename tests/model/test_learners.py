@@ -15,11 +15,11 @@ from rulesel_core.dataset.schema import split_schema
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import choose_system
 from rulesel_core.features.view import FeatureView
-from rulesel_core.features.vw_text import VW_OPTIONS, vw_text
+from rulesel_core.features.vw_text import VW_OPTIONS, line_writer, vw_text
 from rulesel_core.model import learner, load_model, vw
 from rulesel_core.model.learner import Share, Weights
 from rulesel_core.model.recipes import Options, choose_recipe
-from rulesel_core.model.softmax_kernel import Visitor
+from rulesel_core.model.softmax_kernel import SoftmaxKernel
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import Settings
 from tests.helpers import oracle
@@ -73,7 +73,7 @@ def random_weights(scale):
 def test_probabilities_are_the_softmax_of_section_2_1(features):
     weights = random_weights(0.2)
     expected = np.concatenate([plain_probabilities(features, weights, e) for e in range(len(features.context))])
-    assert Visitor(FeatureView(features), weights).probabilities() == pytest.approx(expected, abs=1e-5)
+    assert SoftmaxKernel(weights).probabilities(FeatureView(features)) == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_step_follows_the_gradient_of_the_summed_probability_of_cost_0(features):
@@ -83,9 +83,10 @@ def test_a_step_follows_the_gradient_of_the_summed_probability_of_cost_0(feature
     assert correct[chosen[0]] > 1
     for example in chosen:
         start = random_weights(0.02)
-        weights, squares = start.copy(), np.zeros_like(start)
+        state = Weights(np.stack([start, np.zeros_like(start)], axis=1))
+        weights = state.values
         # So much inertia makes AdaGrad plain gradient ascent with a step of 1.
-        Visitor(FeatureView(features), weights).learn(np.array([example], np.int32), squares, 1e4, 1e8)
+        SoftmaxKernel(state.table).learn(FeatureView(features), np.array([example], np.int32), 1e4, 1e8)
 
         def likelihood(at, example=example):
             return np.log(plain_probabilities(features, at, example)[features.correct.at(example)].sum())
@@ -100,25 +101,39 @@ def test_a_step_follows_the_gradient_of_the_summed_probability_of_cost_0(feature
 
 
 def test_scores_far_apart_give_no_nan(features):
-    weights = random_weights(1000)
-    visitor = Visitor(FeatureView(features), weights)
-    visitor.learn(np.arange(len(features.context), dtype=np.int32), np.zeros_like(weights), 0.1, 1)
-    assert np.isfinite(weights).all()
-    assert visitor.probabilities().sum() == pytest.approx(len(features.context), rel=1e-4)
+    weights, view = Weights.zeros(BITS), FeatureView(features)
+    weights.values[:] = random_weights(1000)
+    kernel = SoftmaxKernel(weights.table)
+    kernel.learn(view, np.arange(len(features.context), dtype=np.int32), 0.1, 1)
+    assert np.isfinite(weights.table).all()
+    assert kernel.probabilities(view).sum() == pytest.approx(len(features.context), rel=1e-4)
 
 
-@pytest.mark.parametrize(("workers", "visit"), [(1, 1), (2, 16), (7, 5)])
-def test_a_round_meets_every_example_with_a_negative_exactly_once(dataset, groups, monkeypatch, workers, visit):
+@pytest.mark.parametrize("bits", [3, 8, BITS])
+def test_a_processor_without_vector_instructions_learns_the_same(features, bits):
+    """In a small table, a row's features collide with each other."""
+    view, examples = FeatureView(features), np.arange(len(features.context), dtype=np.int32)
+    plain, vectorised = Weights.zeros(bits), Weights.zeros(bits)
+    SoftmaxKernel(plain.table, vectorised=False).learn(view, examples, 0.05, 1)
+    SoftmaxKernel(vectorised.table).learn(view, examples, 0.05, 1)
+    assert plain.values.any() and np.array_equal(plain.table, vectorised.table)
+    expected = SoftmaxKernel(plain.table, vectorised=False).probabilities(view)
+    for table in (plain.table, plain.values.copy()):
+        assert np.array_equal(SoftmaxKernel(table).probabilities(view), expected)
+
+
+@pytest.mark.parametrize(("workers", "together"), [(1, 1), (2, 16), (7, 5)])
+def test_a_round_meets_every_example_with_a_negative_exactly_once(dataset, groups, monkeypatch, workers, together):
     monkeypatch.setattr(learner, "_SMALLEST_PART", 1)
     monkeypatch.setattr(learner, "GROUPS_MIXED", 2)
     manifest = read_manifest(dataset)
-    system = choose_recipe(Options(), manifest).system
+    recipe = choose_recipe(Options(), manifest)
     parts = learner.deal(groups, workers)
     met, counted = Counter(), []
     for shares in parts:
         counted.append(0)
-        for features, examples, candidates in learner.lessons(
-            shares, system, np.random.default_rng(0), lambda features: features, visit=visit, candidates=50
+        for features, examples, candidates in learner.shuffled_runs(
+            shares, recipe, (0, 0), lambda features: features, together=together, candidates=50
         ):
             counted[-1] += candidates
             met.update((features.vocabulary, example) for example in examples.tolist())
@@ -132,7 +147,7 @@ def test_a_round_meets_every_example_with_a_negative_exactly_once(dataset, group
 
 
 def test_merging_counts_each_part_by_its_evidence():
-    weights = Weights(np.array([1, 1, 1, 0], np.float32), np.array([2, 2, 2, 0], np.float32))
+    weights = Weights(np.array([[1, 2], [1, 2], [1, 2], [0, 0]], np.float32))
     first = np.array([(0, 3, 5), (1, 2, 3)], vw.RECORD)
     second = np.array([(0, -1, 3), (3, 4, 1)], vw.RECORD)
     vw.merge(weights, iter([first, second]))
@@ -142,12 +157,12 @@ def test_merging_counts_each_part_by_its_evidence():
 
 def test_two_rounds_of_one_vw_equal_one_unbroken_vw(dataset, groups, tmp_path):
     """So nothing of VW's state is lost on the way through our table."""
-    recipe = choose_recipe(Options(bits=BITS), read_manifest(dataset))
+    recipe = choose_recipe(Options(system="LexGlob", bits=BITS), read_manifest(dataset))
     weights, text = Weights.zeros(BITS), b""
     for seed, group in enumerate(groups[:2]):
-        part = vw.Part(recipe, (Share(group, 0, 10**6),), 0.3, (seed,))
+        part = vw.Part(recipe, (Share(group, 0, 10**6),), 0.3, (seed, 0))
         vw.merge(weights, [vw.train_part(weights, part)])
-        for features, examples, _ in vw.part_lessons(part, lambda features: features):
+        for features, examples, _ in vw.part_runs(part, lambda features: features):
             text += b"".join(vw_text(features, examples))
     options = ["--adaptive", "--invariant", "-l", "0.3", "-b", str(BITS), "--predict_only_model"]
     run_vw([*VW_OPTIONS, *options, "--hash", "all", "--readable_model", str(tmp_path / "weights")], text)
@@ -157,6 +172,23 @@ def test_two_rounds_of_one_vw_equal_one_unbroken_vw(dataset, groups, tmp_path):
         expected[int(index)] = -float(cost)
     assert np.count_nonzero(expected) > 500
     assert weights.values == pytest.approx(expected, abs=1e-3)
+
+
+def test_vw_is_spared_only_the_features_that_all_candidates_share(groups):
+    features = featurise(read_row_group(groups[0]), choose_system("rich", (), 2), leave_one_out=True)
+    examples, names = np.arange(len(features.context), dtype=np.int32), features.vocabulary.vw_names()
+    whole, spared = (line_writer(features, names, spare).lines(examples).decode() for spare in (False, True))
+    expected = []
+    for example in whole.removesuffix("\n\n").split("\n\n"):
+        shared, *lines = example.split("\n")
+        candidates = [[part.split(" ") for part in line.split(" |")] for line in lines]
+        targets = [target[1:] for _, target, *_ in candidates]
+        common = {name for name in targets[0] if all(target.count(name) == 1 for target in targets)}
+        for candidate, target in zip(candidates, targets, strict=True):
+            candidate[1][1:] = [name for name in target if name not in common]
+        expected += [shared, *(" |".join(map(" ".join, candidate)) for candidate in candidates), ""]
+    assert spared.splitlines() == expected
+    assert len(spared) < 0.95 * len(whole)
 
 
 def run_vw(options, text):

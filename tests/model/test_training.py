@@ -41,8 +41,8 @@ def model(tmp_path):
 
 @pytest.fixture
 def four_rounds_a_pass(monkeypatch):
-    for name, habits in recipes.LEARNERS.items():
-        monkeypatch.setitem(recipes.LEARNERS, name, dataclasses.replace(habits, round_candidates=(1, 10**9)))
+    for name, kind in recipes.LEARNERS.items():
+        monkeypatch.setitem(recipes.LEARNERS, name, dataclasses.replace(kind, round_candidates=(1, 10**9)))
 
 
 def refusal(capsys, *words):
@@ -77,7 +77,7 @@ def test_training_stops_when_dev_falls_and_keeps_the_best(dataset, model, monkey
     seen = []
 
     def measure(system, weights, groups, workers):
-        seen.append(weights.copy())
+        seen.append(weights[:, 0].copy())
         return Tally(ambiguous=100, correct=curve[len(seen) - 1])
 
     monkeypatch.setattr(training, "measure", measure)
@@ -105,8 +105,8 @@ import dataclasses, importlib, os, signal, sys
 from pipelines.cli import main
 from rulesel_core.model import recipes, training
 
-for name, habits in recipes.LEARNERS.items():
-    recipes.LEARNERS[name] = dataclasses.replace(habits, round_candidates=(1, 10**9))
+for name, kind in recipes.LEARNERS.items():
+    recipes.LEARNERS[name] = dataclasses.replace(kind, round_candidates=(1, 10**9))
 training.CHECKPOINT_SHARE = float("inf")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 module, function, calls, number = sys.argv[1:5]
@@ -187,6 +187,7 @@ def test_max_hours_ends_with_a_model_that_can_be_trained_further(dataset, model,
 
 def test_vw_on_a_large_dataset_points_to_softmax(copy, model, capsys):
     command = ["train", copy, "--out", model, "--bits", "14", "--workers", "2", "--max-hours", "1e-9", "--overwrite"]
+    command += ["--draw", "all"]
     assert main(command) == 0
     assert "--learner softmax" not in capsys.readouterr().err
     manifest = read_manifest(copy)
@@ -221,6 +222,9 @@ def test_nothing_is_overwritten_unasked_and_other_files_never(dataset, model, ca
         ("--learning-rate", "nan", "above 0"),
         ("--max-hours", "0", "above 0"),
         ("--seed", "-1", "0 or more"),
+        ("--draw", "0", "such as 500M, or all"),
+        ("--draw", "a tenth", "such as 500M, or all"),
+        ("--draw", "20", "keep all their examples"),
         ("--workers", "0", "from 1"),
     ],
 )
@@ -241,7 +245,7 @@ def test_a_damaged_shard_is_named(copy, model, capsys, damage):
 
 
 def test_a_vw_that_dies_is_reported(dataset, model, capsys, monkeypatch):
-    monkeypatch.setattr(vw, "_records", lambda weights: np.array([(1 << 29, 1, 1)], vw.RECORD))
+    monkeypatch.setattr(vw, "_records", lambda weights: [np.array([(1 << 29, 1, 1)], vw.RECORD)])
     assert "Vowpal Wabbit ended with status" in refusal(capsys, "train", dataset, "--out", model, "--bits", "14")
 
 
@@ -251,7 +255,7 @@ def test_a_damaged_or_newer_model_is_refused(dataset, model, capsys):
     weights, card = Path(model, "weights.npy"), Path(model, "model.json")
     weights.write_bytes(weights.read_bytes()[:-4])
     assert "weights.npy is missing or damaged" in refusal(capsys, "evaluate", model, dataset)
-    card.write_text(json.dumps(json.loads(card.read_text()) | {"format_version": 3}))
-    assert "format version 3" in refusal(capsys, "evaluate", model, dataset)
+    card.write_text(json.dumps(json.loads(card.read_text()) | {"format_version": 99}))
+    assert "format version 99" in refusal(capsys, "evaluate", model, dataset)
     card.write_text("[]")
     assert "model.json is damaged" in refusal(capsys, "evaluate", model, dataset)

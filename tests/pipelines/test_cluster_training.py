@@ -7,6 +7,7 @@ from pipelines.cli import main
 from pipelines.runners.choice import choose_runner
 from pipelines.train import RoundsOnCluster
 from rulesel_core.base import storage
+from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.model import learner
 from rulesel_core.model.card import CARD, VW_MODEL, WEIGHTS
 from rulesel_core.model.recipes import Options
@@ -23,9 +24,11 @@ def dataset(tmp_path_factory):
     return str(folder)
 
 
-def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, tmp_path, monkeypatch):
+@pytest.mark.parametrize("drawn", [False, True])
+def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, tmp_path, monkeypatch, drawn):
     monkeypatch.setattr(learner, "_SMALLEST_PART", 10)
-    options, here, there = Options(passes=2, bits=16), str(tmp_path / "here"), str(tmp_path / "there")
+    budget = read_manifest(dataset).splits["train"].candidates * 4 // 5 if drawn else None
+    options, here, there = Options(passes=2, bits=16, draw=budget), str(tmp_path / "here"), str(tmp_path / "there")
     on_cluster = RoundsOnCluster(choose_runner(["--direct_runner_bundle_repeat=1"], 2), there)
     parts_seen = []
 
@@ -35,7 +38,7 @@ def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, t
 
     expected = train_model(dataset, here, options, workers=3)
     found = train_model(dataset, there, options, workers=3, run_parts=run_parts)
-    assert parts_seen == [3, 3]
+    assert (parts_seen, found.recipe.draw is not None) == ([3, 3], drawn)
     assert [check.examples for check in found.checks] == [check.examples for check in expected.checks]
     assert np.load(f"{here}/{WEIGHTS}").any()
     assert np.array_equal(np.load(f"{there}/{WEIGHTS}"), np.load(f"{here}/{WEIGHTS}"))

@@ -30,15 +30,24 @@ class Chunk(NamedTuple):
     uncompressed: int
 
 
+class PageHeader(NamedTuple):
+    values: int
+    encoding: int | None  # None for a dictionary
+    uncompressed: int
+    compressed: int
+    checksum: int
+
+
 Value = tuple[int, bytes]
 """Thrift's number for a type, and the value's bytes."""
 
+CREATOR = "rulesel version "
 PHYSICAL_TYPES = {pa.bool_(): 0, pa.int16(): 1, pa.int32(): 1, pa.float32(): 4, pa.string(): 6}
 _OPTIONAL, _REPEATED, _ZSTD = 1, 2, 6
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
 
 
-def page_header(values: int, encoding: Encoding | None, uncompressed: int, compressed: int, checksum: int) -> bytes:
+def page_header(values: int, encoding: int | None, uncompressed: int, compressed: int, checksum: int) -> bytes:
     """A page without an encoding is a dictionary."""
     if uncompressed >> 31 or compressed >> 31:
         raise ValueError("a Parquet page is past 2 GB")
@@ -47,6 +56,23 @@ def page_header(values: int, encoding: Encoding | None, uncompressed: int, compr
         return _struct({1: _i32(_DICTIONARY_PAGE), **sizes, 7: _struct({1: _i32(values), 2: _i32(Encoding.PLAIN)})})[1]
     data = {1: _i32(values), 2: _i32(encoding), 3: _i32(Encoding.RLE), 4: _i32(Encoding.RLE)}
     return _struct({1: _i32(_DATA_PAGE), **sizes, 5: _struct(data)})[1]
+
+
+def read_page_header(data: memoryview) -> tuple[PageHeader, memoryview]:
+    """One that `page_header` wrote, and what follows it."""
+    numbers, at = [], 0
+    while data[at]:  # up to the end of the inner struct
+        if data[at] & 15 == 5:
+            number, at = _read_unsigned(data, at + 1)
+            numbers.append(number >> 1 ^ -(number & 1))
+        else:
+            at += 1
+    kind, uncompressed, compressed, checksum, values, encoding, *_ = numbers
+    header = PageHeader(values, encoding if kind == _DATA_PAGE else None, uncompressed, compressed, checksum % 2**32)
+    # The checksum does not cover the header, so see that no byte of it is other than we would write.
+    if min(values, uncompressed, compressed) < 0 or page_header(*header) != data[: at + 2]:
+        raise ValueError("a page has no header")
+    return header, data[at + 2 :]
 
 
 def footer(schema: pa.Schema, row_groups: Sequence[tuple[int, Sequence[Chunk]]]) -> bytes:
@@ -58,7 +84,7 @@ def footer(schema: pa.Schema, row_groups: Sequence[tuple[int, Sequence[Chunk]]])
             2: _list([root, *(element for field in schema for element in _elements(field.name, field.type))]),
             3: _i64(sum(rows for rows, _ in row_groups)),
             4: _list([_row_group(*group) for group in row_groups]),
-            6: _text(f"rulesel version {__version__}"),
+            6: _text(CREATOR + __version__),
         }
     )[1]
 
@@ -121,6 +147,15 @@ def _unsigned(number: int) -> bytes:
         number >>= 7
     sevens.append(number)
     return bytes(sevens)
+
+
+def _read_unsigned(data: memoryview, at: int) -> tuple[int, int]:
+    number = 0
+    for shift in range(0, 35, 7):
+        number, at = number | (data[at] & 127) << shift, at + 1
+        if data[at - 1] < 128:
+            break
+    return number, at
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""Which examples a reader gets, and in what order: disjoint parts and seeded shuffling in bounded memory."""
+"""Which examples a reader gets, and in what order: a draw, disjoint parts and seeded shuffling in bounded memory."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.dataset.reader import RowGroup, read_row_group
+from rulesel_core.batches.draw import Draw
+from rulesel_core.dataset.reader import RowGroup, group_sizes, lengths, read_row_group
+from rulesel_core.dataset.selective import open_row_group
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Selection:
     part: tuple[int, int] = (0, 1)
     ambiguous_only: bool = False
     shuffle_buffer: int = 1_000_000  # examples and stored candidates
+    draw: Draw | None = None  # with the seed 0, if there is none
 
     def __post_init__(self) -> None:
         index, count = self.part
@@ -68,16 +71,6 @@ class Pool(NamedTuple):
         return kept.take(np.argsort(place[in_order[firsts]]))
 
 
-def lengths(rows: pa.RecordBatch, column: str) -> np.ndarray:
-    sizes: np.ndarray = pc.list_value_length(rows.column(column)).to_numpy()
-    return sizes
-
-
-def group_sizes(rows: pa.RecordBatch) -> np.ndarray:
-    """The number of candidates of each example."""
-    return np.repeat(lengths(rows, "candidates"), lengths(rows, "examples"))
-
-
 class _Share(NamedTuple):
     group: RowGroup
     first_number: int
@@ -100,29 +93,40 @@ def _shares(groups: Sequence[RowGroup], selection: Selection) -> Iterator[_Share
         passed += group.examples
 
 
-def _pool(held: list[tuple[_Share, pa.RecordBatch]]) -> Pool:
+def _read(share: _Share, selection: Selection, columns: Sequence[str], dictionaries: bool) -> Pool:
+    group, wanted = share.group, share.wanted
+    if selection.draw is None:
+        rows, examples = read_row_group(group, columns, dictionaries), np.arange(group.examples)
+        chosen = examples[wanted.start : wanted.stop]
+    else:
+        with open_row_group(group) as stored:
+            examples = selection.draw.examples_of(stored, selection.seed or 0)
+            examples = examples[(wanted.start <= examples) & (examples < wanted.stop)]
+            rows, chosen = stored.read(columns, examples, dictionaries), np.arange(len(examples))
+    return Pool(rows, chosen.astype(np.int32), examples.astype(np.int64) + share.first_number, group.url)
+
+
+def _joined(held: list[Pool]) -> Pool:
     """Empties `held`, so that the rows are not kept twice."""
-    shares, batches = zip(*held, strict=True)
+    batches, chosen, numbers, origins = zip(*held, strict=True)
     held.clear()
     rows = batches[0] if len(batches) == 1 else pa.Table.from_batches(batches).combine_chunks().to_batches()[0]
-    starts = itertools.accumulate((share.group.examples for share in shares), initial=0)
-    chosen = [np.arange(s.wanted.start, s.wanted.stop) + start for s, start in zip(shares, starts, strict=False)]
-    numbers = [np.arange(share.group.examples, dtype=np.int64) + share.first_number for share in shares]
-    origin = " or ".join(dict.fromkeys(share.group.url for share in shares))
-    return Pool(rows, np.concatenate(chosen).astype(np.int32), np.concatenate(numbers), origin)
+    starts = itertools.accumulate(map(len, numbers), initial=0)
+    shifted = [some + np.int32(start) for some, start in zip(chosen, starts, strict=False)]
+    return Pool(rows, np.concatenate(shifted), np.concatenate(numbers), " or ".join(dict.fromkeys(origins)))
 
 
-def _filled(shares: Iterator[_Share], columns: Sequence[str], dictionaries: bool, buffer: int) -> Iterator[Pool]:
-    held: list[tuple[_Share, pa.RecordBatch]] = []
+def _filled(small: Iterator[Pool], buffer: int) -> Iterator[Pool]:
+    held: list[Pool] = []
     size = 0
-    for share in shares:
-        held.append((share, read_row_group(share.group, columns, dictionaries)))
-        size += share.group.examples + int(lengths(held[-1][1], "candidates").sum())
+    for pool in filter(lambda pool: len(pool.chosen), small):
+        held.append(pool)
+        size += len(pool.numbers) + int(lengths(pool.rows, "candidates").sum())
         if size >= buffer:
-            yield _pool(held)
+            yield _joined(held)
             size = 0
     if held:
-        yield _pool(held)
+        yield _joined(held)
 
 
 def pools(
@@ -130,7 +134,8 @@ def pools(
 ) -> Iterator[Pool]:
     shuffled = selection.seed is not None
     chance = np.random.default_rng([selection.seed or 0, *selection.part])
-    for pool in _filled(_shares(groups, selection), columns, dictionaries, selection.shuffle_buffer if shuffled else 0):
+    small = (_read(share, selection, columns, dictionaries) for share in _shares(groups, selection))
+    for pool in _filled(small, selection.shuffle_buffer if shuffled else 0):
         chosen = pool.chosen[group_sizes(pool.rows)[pool.chosen] > 1] if selection.ambiguous_only else pool.chosen
         if len(chosen):
             yield pool._replace(chosen=chance.permutation(chosen) if shuffled else chosen)
