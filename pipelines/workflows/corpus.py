@@ -25,7 +25,7 @@ from rulesel_core.rules.grammar import flag_of
 
 _Given = TypeVar("_Given", bound=SettingGroup)
 
-COLUMNS = "of a table, by name or by number from 1 (default: found by the header)"
+COLUMNS = "which columns of a table to read, by name or by number from 1 (default: by its header)"
 _FILES = {name: name for name in ("source", "target", "source_trees", "target_trees", "source_factors")}
 _FILES["alignment"] = "links"
 
@@ -34,7 +34,7 @@ _FILES["alignment"] = "links"
 class Encoded(SettingGroup):
     """Reading."""
 
-    encoding: str | None = setting("of the files that are not UTF-8 or UTF-16, such as cp1252", metavar="NAME")
+    encoding: str | None = setting("how to read files that are not UTF-8 or UTF-16: cp1252, say", metavar="NAME")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,8 +61,8 @@ class ParallelText(Reading):
     langs: str | None = setting("the source and target languages, as in the file names", metavar="fr-en")
     source: Paths = setting("source text; by itself, a file with both sides", (), metavar="FILE")
     target: Paths = setting("target text", (), metavar="FILE")
-    source_trees: Paths = setting("Penn brackets, Moses XML or CoNLL", (), metavar="FILE")
-    target_trees: Paths = setting("the same for the target", (), metavar="FILE")
+    source_trees: Paths = setting("source trees: Penn brackets, Moses XML or CoNLL", (), metavar="FILE")
+    target_trees: Paths = setting("target trees, in the same formats", (), metavar="FILE")
     source_factors: Paths = setting("word|POS|lemma for each token, or CoNLL", (), metavar="FILE")
     columns: CommaList = setting(COLUMNS, metavar="S,T[,LINKS]")
     max_tokens: int = setting("skip pairs with a longer side", ReadingOptions.max_tokens)

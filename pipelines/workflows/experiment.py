@@ -61,15 +61,21 @@ class BleuSettings(Tuning):
 @dataclass
 class ExperimentSettings(Learning, BleuSettings):
     datasets: Paths = setting(
-        "one or more, of one corpus and each of another grammar", (), metavar="DATASET", required=True, of_run="dataset"
+        "one or more datasets of one corpus, each with a different grammar",
+        (),
+        metavar="DATASET",
+        required=True,
+        of_run="dataset",
     )
     _: KW_ONLY
     out: Path = setting("the folder for the models, systems, results and report", metavar="DIR", required=True)
     systems: Words = setting(
-        "such as LexGlob, SyntPrun:5000 or ghkm/rich (default: every system that has its data)", (), metavar="NAME"
+        "what to compare, such as LexGlob, SyntPrun:5000 or ghkm/rich (default: every system that has its data)",
+        (),
+        metavar="NAME",
     )
     compare: Pairs = setting("a pair of systems to compare, beyond the papers' pairs", ())
-    split: str | None = setting("for accuracy (default: test if there is one)", choices=("dev", "test"))
+    split: str | None = setting("where accuracy is measured (default: test if there is one)", choices=("dev", "test"))
 
 
 @workflow(ExperimentSettings)

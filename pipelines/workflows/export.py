@@ -30,8 +30,8 @@ class ExampleChoice(Writing):
     """Examples."""
 
     split: str | None = setting(f"whose examples to write (default: {ExportOptions.split})", choices=SPLITS)
-    groups: CommaList = setting(f"of {', '.join(GROUPS)} (default: all)", metavar="A,B")
-    seed: int | None = setting("shuffle, as online learners need")
+    groups: CommaList = setting(f"the feature groups to write: {', '.join(GROUPS)} (default: all)", metavar="A,B")
+    seed: int | None = setting("shuffle with this seed, as online learners need")
     ambiguous_only: bool = setting("leave out examples with one candidate", False)
     draw: Amount = setting("draw examples with about N candidates, such as 500M (default: all)", metavar="N")
     system: str | None = setting(
@@ -112,7 +112,7 @@ def export(given: ExportSettings) -> Result:
     compression = " before compression" if output.is_compressed(out) else ""
     say(f"Exporting {contents}: about {format_size(size)}{compression}.")
 
-    with Progress("Export", total, unit) as progress, output.open_output(out) as stream:
+    with Progress("Exporting", total, unit) as progress, output.open_output(out) as stream:
         writer.write(stream, progress.advance)
     for url, text in companions.items():
         storage.write_bytes(url, text.encode())

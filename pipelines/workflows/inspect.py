@@ -26,11 +26,13 @@ _COUNTS = (0, 10**18)
 class OfSourceSide(SettingGroup):
     """A source side."""
 
-    source_side: str | None = setting("such as '[X,1] de [X,2]'; with a sentence, only its places", metavar="SIDE")
-    hole_labels: str | None = setting(
-        "of string-to-tree rules, such as 'JJ NN' (default: the most frequent)", metavar="LABELS"
+    source_side: str | None = setting(
+        "the side to show, such as '[X,1] de [X,2]'; with a sentence, only its places", metavar="SIDE"
     )
-    contexts: int = setting("how many to show", 10, within=_COUNTS)
+    hole_labels: str | None = setting(
+        "which string-to-tree rules to show, such as 'JJ NN' (default: the most frequent)", metavar="LABELS"
+    )
+    contexts: int = setting("how many of its examples to show", 10, within=_COUNTS)
     split: str = setting("where they come from", "train", choices=SPLITS)
 
 
@@ -38,9 +40,9 @@ class OfSourceSide(SettingGroup):
 class OfSentence(SettingGroup):
     """A sentence."""
 
-    sentence: str | None = setting("raw, or tokenised as the training corpus was", metavar="TEXT")
-    factors: str | None = setting("word|POS|lemma for each token", metavar="TEXT")
-    tree: str | None = setting("in Penn brackets", metavar="TEXT")
+    sentence: str | None = setting("the sentence to show: raw, or tokenised as the training corpus was", metavar="TEXT")
+    factors: str | None = setting("the sentence as word|POS|lemma for each token", metavar="TEXT")
+    tree: str | None = setting("the sentence's tree, in Penn brackets", metavar="TEXT")
     features: int = setting("how many to show for each place", 4, within=_COUNTS)
     places: int = setting("how many to show, the shortest first", 20, within=_COUNTS)
     all: bool = setting("show every place, even those with one candidate", False)

@@ -25,7 +25,7 @@ class ReportSettings(Writing):
     )
     _: KW_ONLY
     out: Path = setting("the page to write", REPORT, metavar="FILE")
-    split: str | None = setting("for accuracy and examples (default: dev)", choices=("dev", "test"))
+    split: str | None = setting("where accuracy and examples come from (default: dev)", choices=("dev", "test"))
 
 
 @workflow(ReportSettings)

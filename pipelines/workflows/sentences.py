@@ -32,7 +32,7 @@ class RawOrPrepared(SettingGroup):
 class SourceFiles(RawOrPrepared, Reading):
     """Input."""
 
-    source: OptionalPath = setting("one sentence a line (for the command: standard input by default)", metavar="FILE")
+    source: OptionalPath = setting("one sentence a line (the command reads standard input by default)", metavar="FILE")
     source_factors: OptionalPath = setting("their factors (default: SOURCE.factors, if needed)", metavar="FILE")
     source_trees: OptionalPath = setting("their trees (default: SOURCE.trees, if needed)", metavar="FILE")
 

@@ -17,7 +17,10 @@ _USUAL = Settings()
 
 
 def _limit(name: str) -> Any:
-    usual = ", ".join(f"{kind.name}: {own[name]}" for kind, own in _LIMITS.items() if name in own)
+    def shown(value: object) -> object:
+        return ("off", "on")[value] if isinstance(value, bool) else value
+
+    usual = ", ".join(f"{kind.name}: {shown(own[name])}" for kind, own in _LIMITS.items() if name in own)
     return limit_of(*_LIMITS, name=name, usual=usual)
 
 

@@ -22,15 +22,15 @@ class Learning(SettingGroup):
     learner: str = setting(
         "Vowpal Wabbit as in the paper, or a much faster exact softmax", Options.learner, choices=LEARNERS
     )
-    passes: int | None = setting(f"most passes (default: 1 on a large dataset, up to {MOST_PASSES})")
+    passes: int | None = setting(f"most passes over the examples (default: 1 to {MOST_PASSES}, by size)")
     draw: Amount = setting(
         "the candidates in a pass, such as 500M, or all; frequent source sides give only some of their examples "
         f"(default: {', '.join(f'{kind.budget // 10**6}M for {name}' for name, kind in LEARNERS.items())})",
         metavar="N",
     )
-    bits: int | None = setting("2^B weights (default: 20 to 26, by system and size)", metavar="B")
+    bits: int | None = setting("train 2^B hashed weights (default: 20 to 26, by system and size)", metavar="B")
     learning_rate: float | None = setting("AdaGrad's step (default: by system and learner)", metavar="RATE")
-    seed: int = setting("of the shuffling", Options.seed)
+    seed: int = setting("the random seed for drawing and shuffling", Options.seed)
 
 
 @dataclass(kw_only=True)
@@ -42,7 +42,7 @@ class Training(Learning, Writing, OnBeam):
         Options.system,
         metavar="NAME",
     )
-    max_hours: float | None = setting("end then with the best model so far", metavar="H")
+    max_hours: float | None = setting("stop training after H hours, and keep the best model so far", metavar="H")
 
     def training_options(self) -> Options:
         if self.max_hours is not None and not self.max_hours > 0:

@@ -38,7 +38,7 @@ class TranslateSettings(SearchLimits, MovedParts, Writing, Parallel):
     system: Path = setting("a folder that `tune` wrote", required=True)
     sentences: Iterable[str | Sentence] | None = setting("the text to translate, instead of `source`", flag=False)
     _: KW_ONLY
-    out: OptionalPath = setting("where to write (for the command: standard output by default)", metavar="PATH")
+    out: OptionalPath = setting("where to write (the command uses standard output by default)", metavar="PATH")
     json: bool = setting("a JSON object for each sentence, with scores and features", False)
     n_best: int | None = setting("list so many translations, as JSON or in --n-best-file", within=(1, LONGEST_LIST))
     n_best_file: OptionalPath = setting("write the lists there, in Moses' format", metavar="PATH")
@@ -98,7 +98,10 @@ def translate(given: TranslateSettings) -> list[Any]:
 def _decoded(
     decoder: Decoder, inputs: Iterator[Input], total: int | None, size: int, raw: bool
 ) -> Generator[tuple[NBest, int], None, None]:
-    """The lists of a few sentences at a time, each with the number of its first. What went amiss is said at the end."""
+    """The lists of a few sentences at a time, each with the number of its first. What went amiss is said at the end.
+
+    Only sentences that were given as a list have a `total`.
+    """
     lacking: Counter[str] = Counter()
     unusable: list[int] = []
     copied, first_copied = 0, None
@@ -118,8 +121,8 @@ def _decoded(
         hint = "" if raw else " Tokens, case and accents must be written as in the training corpus; --raw sees to that."
         say(f"Words copied for lack of a rule: {copied:,}, the first in line {first_copied + 1}.{hint}")
     for annotation, count in lacking.items():
-        remedy = "Give prepared text" if raw else "Give them"
-        warn(f"{describe_lack(annotation, count)} {remedy} with --source-{annotation}.")
+        way = f"with --source-{annotation}" if total is None else "as `rulesel.Sentence`s"
+        warn(f"{describe_lack(annotation, count)} Give {'prepared text' if raw else 'them'} {way}.")
     if unusable:
         warn(
             f"{len(unusable):,} lines are malformed or longer than {LINE_LIMIT >> 20} MiB, the first being "

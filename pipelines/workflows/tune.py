@@ -55,12 +55,12 @@ class Tuning(SearchLimits, RawOrPrepared, Encoded, Writing, Parallel):
 
     train: Paths = setting("the corpus to estimate a language model from", (), metavar="PREFIX")
     dev: OptionalPath = setting("the pairs to tune on; they need no word links", metavar="PREFIX")
-    langs: str | None = setting("as in the file names (default: the dataset's)", metavar="fr-en")
+    langs: str | None = setting("the languages in the file names (default: the dataset's)", metavar="fr-en")
     columns: CommaList = setting(COLUMNS, metavar="S,T")
     lm: OptionalPath = setting("a language model in ARPA or KenLM's binary format", metavar="FILE")
-    lm_order: int = setting("of the estimated language model", DEFAULT_ORDER)
+    lm_order: int = setting("the order of the estimated language model", DEFAULT_ORDER)
     n_best: int = setting("translations of each sentence in one iteration", TuningOptions.n_best)
-    iterations: int = setting("most translations of the dev set", TuningOptions.iterations)
+    iterations: int = setting("most iterations, each of which translates the dev set", TuningOptions.iterations)
 
     def languages_for(self, manifest: Manifest) -> tuple[str, str]:
         languages = parse_languages(self.langs) if self.langs else manifest.languages
@@ -94,7 +94,7 @@ class TuneSettings(Tuning):
     model: Paths = setting("a rule selection model, or the folder of a run; may be repeated", (), of_run="model")
     feature: Words = setting("a further feature; see docs/translating.md", (), metavar="NAME[:KEY=VALUE,...]")
     start: OptionalPath = setting("begin with this system's weights, for the features that both have", metavar="SYSTEM")
-    seed: int = setting("of MIRA's shuffling", TuningOptions.seed)
+    seed: int = setting("the random seed for MIRA's shuffling", TuningOptions.seed)
 
 
 @workflow(TuneSettings)

@@ -8,7 +8,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 
 _Parsed = TypeVar("_Parsed")
-_DESCRIPTIONS = {"dataset": "manifest.json", "model": "model.json"}
+_DESCRIPTIONS = {"dataset": "manifest.json", "model": "model.json", "system": "system.json"}
 
 
 def part_of_run(folder: str, kind: str) -> str:
@@ -16,6 +16,12 @@ def part_of_run(folder: str, kind: str) -> str:
     part = storage.join(folder, kind)
     is_part = storage.exists(storage.join(folder, _DESCRIPTIONS[kind]))
     return part if not is_part and storage.exists(part) else folder
+
+
+def _kind_of(folder: str) -> str | None:
+    """Of a finished folder."""
+    marks = _DESCRIPTIONS | {"run": "dataset/manifest.json"}
+    return next((kind for kind, name in marks.items() if storage.exists(storage.join(folder, name))), None)
 
 
 def read_description(
@@ -26,6 +32,8 @@ def read_description(
     if not storage.exists(url):
         if not storage.exists(folder):
             raise UsageError(f"There is no {kind} at {folder}. Check the path, or make one with `rulesel {command}`.")
+        if other := _kind_of(folder):
+            raise UsageError(f"{folder} is a {other}, and a {kind} is needed here. `rulesel {command}` makes one.")
         raise UsageError(
             f"{folder} has no {name}, so it is not a {kind} or not a finished one. "
             f"If `rulesel {command}` was interrupted, run the same command again to finish it."

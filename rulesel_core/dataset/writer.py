@@ -10,13 +10,12 @@ import pyarrow.parquet as pq
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.parquet.file import write_file
-from rulesel_core.dataset.schema import CANDIDATE, RULE_SCHEMA
+from rulesel_core.dataset.schema import RULE_SCHEMA
 
 ROW_GROUP_SIZE = 1 << 17
 """Examples and candidates together, or rules."""
 
 _REPETITIVE = ["links", "hole_labels", "label"]
-_CANDIDATE = [field.name for field in CANDIDATE]
 
 
 def shard_path(folder: str, number: int, among: int, label: str) -> str:

@@ -188,7 +188,9 @@ class _Training:
 
     def run(self, learner: Learner, deadline: float) -> Ending:
         state, last_time, next_checkpoint = self.state, time.monotonic(), 0.0
-        with Progress("train", self.candidates * self.recipe.passes, "candidates", state.candidates_done) as progress:
+        with Progress(
+            "Training", self.candidates * self.recipe.passes, "candidates", state.candidates_done
+        ) as progress:
 
             def advance(candidates: int) -> None:
                 counted.append(candidates)
@@ -239,7 +241,7 @@ class _Training:
         if self.dev:
             tally = measure(self.recipe.system, state.weights.table, self.dev, self.workers)
             accuracy, baseline = tally.accuracy, tally.most_frequent_accuracy
-            say(f"train: {passes:.2f} passes, dev accuracy {accuracy:.2%} (most frequent {baseline:.2%})")
+            say(f"After {passes:.2f} passes: dev accuracy {accuracy:.2%} (most frequent {baseline:.2%})")
         to_beat = state.checks[state.kept].dev_accuracy if state.checks else None
         if state.checks and self.recipe.system.local and state.checks[state.kept].passes < 1:
             to_beat = None  # that model knows nothing of some source sides, however well it does

@@ -156,7 +156,7 @@ class PrepareJob:
             return [url for url in every if annotations_of(url).rpartition("/")[2] not in present]
 
         left = unfinished()
-        with Progress(f"Annotating with {pipeline}", len(every), "shards", len(every) - len(left)) as progress:
+        with Progress(f"Annotating with {pipeline}", len(every), done=len(every) - len(left)) as progress:
 
             def count_finished() -> None:
                 nonlocal left

@@ -57,7 +57,10 @@ def census(groups: Sequence[RowGroup], workers: int) -> tuple[list[int], list[Si
 
     spread, sides = np.zeros(len(SIZE_BINS)), Counter[tuple[int, str]]()
     total = sum(group.examples for group in groups)
-    with Progress("Report", total, "examples") as progress, ThreadPoolExecutor(workers) as pool:
+    with (
+        Progress("Counting candidates for the report", total, "examples") as progress,
+        ThreadPoolExecutor(workers) as pool,
+    ):
         for counts, some in pool.map(of_group, groups):
             spread, sides = spread + counts, _most_ambiguous(sides + some)
     return spread.astype(np.int64).tolist(), [Side(source, size, n) for (size, source), n in sides.items()]

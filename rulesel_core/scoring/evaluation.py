@@ -100,7 +100,7 @@ def outcomes_of(predict: Predictor, groups: Sequence[RowGroup], workers: int, co
         return parts
 
     numbers = list(accumulate((group.examples for group in groups), initial=0))
-    with Progress("Evaluation", numbers[-1], "examples") as progress, ThreadPoolExecutor(workers) as pool:
+    with Progress("Measuring accuracy", numbers[-1], "examples") as progress, ThreadPoolExecutor(workers) as pool:
         parts = [part for some in pool.map(of_group, groups, numbers) for part in some]
     if not parts:
         return Outcomes(*(np.zeros(0, np.int32) for _ in Outcomes._fields))

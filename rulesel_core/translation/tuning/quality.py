@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, cast
 
-from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress
-from rulesel_core.corpus import formats
-from rulesel_core.corpus.lines import each_line
 
 # TER's cost grows with the cube of a sentence's length. Below this sum, starting processes would take longer.
 _WORTH_PROCESSES = 5_000_000
@@ -35,17 +32,6 @@ class Quality:
 def require_sacrebleu() -> None:
     if find_spec("sacrebleu") is None:
         raise UsageError('BLEU needs the `translate` extra. Run `pip install ".[translate]"` in a checkout of rulesel.')
-
-
-def lines_of(column: formats.Column) -> list[str]:
-    return [line.decode() for line in each_line(column.blocks())]
-
-
-def read_references(url: str, encoding: str | None = None) -> list[str]:
-    require_sacrebleu()
-    if not storage.exists(url):
-        raise UsageError(f"There is no file {url}. Check the path of the references.")
-    return lines_of(formats.detect(url, "text", encoding, side=1))
 
 
 def _bleu(references: Sequence[str]) -> Any:

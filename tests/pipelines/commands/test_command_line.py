@@ -185,6 +185,22 @@ def test_a_runs_folder_stands_for_its_parts(short, whole, stored_run, capsys):
 
 
 @pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("stats run/model", "run/model is a model, and a dataset is needed here. `rulesel generate` makes one."),
+        ("evaluate run/dataset run/model", "run/dataset is a dataset, and a model is needed here."),
+        (
+            "translate run --source corpus/dev.fr",
+            "run is a run, and a system is needed here. `rulesel tune`",
+        ),
+    ],
+)
+def test_a_folder_of_another_kind_is_not_taken_for_an_unfinished_one(command, message, stored_run, capsys):
+    status, out, error = outcome(capsys, command)
+    assert (status, out) == (2, "") and message in error
+
+
+@pytest.mark.parametrize(
     ("command", "key"),
     [
         ("check --train corpus/train --langs fr-en", "estimate"),

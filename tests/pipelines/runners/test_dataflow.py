@@ -130,6 +130,12 @@ def test_a_dry_run_uploads_nothing_of_its_own(service, emulator):
     assert (service.bodies, storage.names_in(emulator.url)) == ([], [])
 
 
+def test_a_dry_run_is_a_success_of_the_command(service, emulator, small_corpus, capsys):
+    words = ["generate", "--train=corpus/train", "--langs=fr-en", f"--out={emulator.url}/out", "--dry_run=True"]
+    assert main([*words, *service.flags]) == 0
+    assert "not submitted" in capsys.readouterr().err and service.bodies == []
+
+
 def test_a_missing_extra_names_its_install_command(service, monkeypatch):
     monkeypatch.setitem(sys.modules, "apache_beam.runners.dataflow.internal.apiclient", None)
     with pytest.raises(UsageError, match=r'pip install "\.\[dataflow\]"'):

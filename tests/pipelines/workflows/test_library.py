@@ -143,6 +143,14 @@ def test_sentences_are_translated_as_the_lines_of_files(system, tmp_path):
     assert rulesel.translate(system, ["zzz " * 1001])[0].split() == ["zzz"] * 1001
 
 
+def test_missing_trees_are_asked_for_in_the_way_that_the_sentences_came(system, tmp_path, capsys):
+    rulesel.translate(system, ["la fille"])
+    assert "Give them as `rulesel.Sentence`s." in capsys.readouterr().err
+    (tmp_path / "new.fr").write_text("la fille\n")
+    rulesel.translate(system, source=tmp_path / "new.fr")
+    assert "Give them with --source-trees." in capsys.readouterr().err
+
+
 def test_raw_sentences_are_noticed_as_in_a_file(system, tmp_path):
     pytest.importorskip("sacremoses")
     (tmp_path / "raw").write_text("La fille trouve la clé.\n")

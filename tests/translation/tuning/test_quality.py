@@ -23,8 +23,7 @@ def test_a_worked_example():
 
 def test_the_figures_are_those_of_sacrebleus_program(sample_prefixes, tmp_path, monkeypatch):
     url = sample_prefixes["dev"] + ".en"
-    references = quality.read_references(url)
-    assert references == Path(url).read_text().splitlines()
+    references = Path(url).read_text().splitlines()
     systems = {
         "base": [line.replace("the ", "a ") for line in references],
         "other": ["", *(line.replace("the ", "The ", at % 4) for at, line in enumerate(references[1:]))],
