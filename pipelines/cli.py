@@ -1,12 +1,16 @@
 """The `rulesel` program. It imports only the chosen module of `pipelines.commands`, so that it starts quickly."""
 
+import contextlib
 import difflib
 import importlib
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
+from pipelines.stopping import Stopping
 from rulesel_core import __version__
+from rulesel_core.base import limits
 from rulesel_core.base.errors import JobStored, UsageError
 
 COMMANDS = {
@@ -52,6 +56,8 @@ class _WithoutPandas:
 def _dispatch(words: list[str], own_process: bool) -> None:
     name = words[0] if words else ""
     if name in COMMANDS:
+        if own_process:
+            limits.start_within()  # before any library is loaded
         from pipelines.commands.running import run_command
         from pipelines.runners.beam_import import OWN_PROCESS
 
@@ -74,23 +80,46 @@ def _dispatch(words: list[str], own_process: bool) -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"rulesel: {message}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        print(f"rulesel: {message}", file=sys.stderr)
     return status
+
+
+def _run(words: list[str], own_process: bool, stopping: Stopping) -> int:
+    try:
+        with limits.explained():
+            _dispatch(words, own_process)
+        sys.stdout.flush()
+    except BaseException as error:
+        # What fails after a signal fails because of it: a child that got it too, or a closed terminal.
+        if stopping.signal or (isinstance(error, KeyboardInterrupt) and not stopping.limit):
+            cause = signal.Signals(stopping.signal or signal.SIGINT)
+            said = "Interrupted" if cause == signal.SIGINT else f"Interrupted by {cause.name}"
+            return _fail(f"{said}. The same command continues from the finished work.", 128 + cause)
+        if isinstance(error, JobStored):
+            print(error, file=sys.stderr)
+        elif isinstance(error, UsageError) or stopping.limit:
+            return _fail(str(stopping.limit or error), 2)
+        elif isinstance(error, BrokenPipeError):  # the reader has seen enough, as `head` does
+            return 128 + signal.SIGPIPE
+        else:
+            raise
+    return 0
+
+
+def _flush_or_drop_output() -> None:
+    """Python would complain at its exit of what it cannot write, and change the status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Without `words` this is the program itself, and the process is its own."""
-    try:
-        _dispatch(list(sys.argv[1:] if words is None else words), own_process=words is None)
-        sys.stdout.flush()
-    except JobStored as outcome:
-        print(outcome, file=sys.stderr)
-    except UsageError as error:
-        return _fail(str(error), 2)
-    except KeyboardInterrupt:
-        return _fail("Interrupted. The same command continues from the finished work.", 130)
-    except BrokenPipeError:
-        # The reader has seen enough, as `head` does; keep Python's last flush quiet too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    return 0
+    stopping = Stopping()
+    with stopping.in_charge() if words is None else contextlib.nullcontext():
+        status = _run(list(sys.argv[1:] if words is None else words), words is None, stopping)
+    _flush_or_drop_output()
+    return status

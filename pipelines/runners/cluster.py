@@ -69,6 +69,9 @@ class Cluster(Runner):
             options = self.options()
             named = options.view_as(GoogleCloudOptions)  # every engine takes the name from here
             named.job_name = named.job_name or f"rulesel-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
+            # Beam would run `python -m pip freeze`, which imports from the working folder, and stage the list.
+            # With nothing staged, Flink's TaskManagers need no folder in common with the job server.
+            options.view_as(DebugOptions).add_experiment("disable_logging_submission_environment")
             self.equip_workers(options, Path(folder))
             pipeline = beam.Pipeline(options=options)
             build(pipeline)
@@ -92,8 +95,6 @@ class Cluster(Runner):
             if not (given["environment_config"] or given["environment_options"] or self.brings_package()):
                 add_package(options, str(package_for_workers(folder, cloud_storage=True)))
             return
-        # With nothing staged, the TaskManagers need no folder in common with the job server.
-        options.view_as(DebugOptions).add_experiment("disable_logging_submission_environment")
         if (given["environment_type"] or "").upper() == "PROCESS" and _on_this_machine(given):
             portable = options.view_as(PortableOptions)
             if not portable.environment_config and not portable.lookup_environment_option("process_variables"):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pipelines.runners.beam_import import import_beam, without_default_logging
 from pipelines.runners.runner import Runner
 from rulesel_core.base.cancellation import cancelled_by, stop_if_cancelled
+from rulesel_core.base.machine import useful_threads
 
 if TYPE_CHECKING:
     from apache_beam import Pipeline
@@ -31,7 +32,7 @@ class LocalRunner(Runner):
 
         bundles = _Bundles()
         with without_default_logging():
-            pipeline = pipeline_in_threads(list(self.flags), self.workers, bundles.run)
+            pipeline = pipeline_in_threads(list(self.flags), useful_threads(self.workers), bundles.run)
             build(pipeline)
             try:
                 return pipeline.run()

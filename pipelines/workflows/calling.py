@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from pipelines.workflows.settings import Setting, SettingGroup, declared, nearest
 from rulesel_core import __version__
-from rulesel_core.base import progress, storage
+from rulesel_core.base import limits, progress, storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
 
@@ -46,7 +46,8 @@ class _WrongCall(UsageError, TypeError):
 @contextlib.contextmanager
 def explaining_os_errors() -> Iterator[None]:
     try:
-        yield
+        with limits.explained():
+            yield
     except BrokenPipeError:
         raise
     except OSError as error:

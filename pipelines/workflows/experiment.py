@@ -97,7 +97,7 @@ def experiment(given: ExperimentSettings) -> Result:
 
     out, results = storage.absolute(given.out), empty_results(entries, pairs, options.learner, split, left_out)
     with claim(out):
-        add_accuracies(results, out, entries, options, given.cores, given.overwrite)
+        add_accuracies(results, out, entries, options, given.parts, given.overwrite)
         if trial:
             add_bleus(results, out, trial, given.cores, given.overwrite)
         results.hypotheses = judge_hypotheses(results)

@@ -11,7 +11,7 @@ from pipelines.workflows.corpus import AlignedText, with_prepared_corpora
 from pipelines.workflows.settings import Amount, OnBeam, OptionalPath, Path, Writing, setting
 from pipelines.workflows.table import TableSettings
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.machine import format_size, parse_size
+from rulesel_core.base.machine import format_size, parse_size, usable_memory, useful_threads
 from rulesel_core.base.progress import say
 from rulesel_core.batches.api import Dataset
 from rulesel_core.generation.budget import INTERPRETER_BYTES, Budget, default_memory, divide_memory
@@ -27,11 +27,14 @@ class Resources(OnBeam):
 
     def runner_and_budget(self) -> tuple[Runner, Budget]:
         memory = None if self.memory is None else parse_size(self.memory)
-        runner = choose_runner(list(self.beam_options), self.cores)
+        runner = choose_runner(list(self.beam_options), self.parts)
         if not runner.is_local:  # there the budget is for one worker process
             return runner, Budget() if memory is None else divide_memory(memory, 1)[0]
-        memory = default_memory(runner.workers) if memory is None else memory
-        budget, workers = divide_memory(memory, runner.workers)
+        workers = useful_threads(runner.workers)
+        if memory is not None and memory > usable_memory():
+            say(f"--memory is more than this process may use, so it stays within {format_size(usable_memory())}.")
+        memory = default_memory(workers) if memory is None else min(memory, usable_memory())
+        budget, workers = divide_memory(memory, workers)
         if memory < 2 * INTERPRETER_BYTES:
             say(f"Python and its libraries take about {format_size(INTERPRETER_BYTES)}, so --memory may be exceeded.")
         return replace(runner, workers=workers), budget

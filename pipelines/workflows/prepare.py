@@ -80,7 +80,7 @@ def prepare(given: PrepareSettings) -> Result:
     The result has the pairs kept and dropped under "splits", and each split's prefix under "prefixes". Give it as
     `train` to `generate`, `run`, `tune` or `experiment`.
     """
-    job = given.preparation(given.cores, given.scratch)
+    job = given.preparation(given.parts, given.scratch)
     record = write_corpus(job, given.out, given.beam_options, given.overwrite, afresh=given.overwrite)
     return Result(given.out, {**record, "prefixes": {name: storage.join(given.out, name) for name in record["splits"]}})
 

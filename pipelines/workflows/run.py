@@ -45,7 +45,7 @@ def run(given: RunSettings) -> Result:
     system, stored = given.training_options().system, (*request.extras, *["labels"] * request.settings.grammar.labelled)
     choose_system(system, ("factors", "trees", *stored), HOLE_LIMIT)
     with pipes_read_once():
-        found = given.aligned_corpora() or given.preparation(given.cores, given.scratch)
+        found = given.aligned_corpora() or given.preparation(given.parts, given.scratch)
 
     preparing = preparation_steps(found) if isinstance(found, PrepareJob) else 0
     with steps(preparing + generation_run.count_steps(request) + 3):

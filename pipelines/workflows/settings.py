@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.machine import usable_cores, useful_threads
 from rulesel_core.rules.grammar import flag_of
 
 _Given = TypeVar("_Given")
@@ -224,6 +224,11 @@ class Parallel(SettingGroup):
 
     @property
     def cores(self) -> int:
+        return useful_threads(self.parts)
+
+    @property
+    def parts(self) -> int:
+        """For a cluster's slots, and for training, whose result depends on the number. They may exceed the cores."""
         return self.workers or usable_cores()
 
 

@@ -69,14 +69,14 @@ def train(given: TrainSettings) -> Result:
 
 
 def write_model(given: Training, dataset: str, out: str, keep_finished: bool = False) -> Result:
-    options, runner = given.training_options(), choose_runner(list(given.beam_options), given.cores)
+    options, runner = given.training_options(), choose_runner(list(given.beam_options), given.parts)
     run_parts = None if runner.is_local else _on_cluster(runner, given.learner, dataset, out)
     here = not runner.is_local and run_parts is None
     card = train_model(
         dataset,
         out,
         options,
-        workers=given.cores if here else given.workers or runner.workers,
+        workers=given.parts if here else given.workers or runner.workers,
         max_hours=given.max_hours,
         overwrite=given.overwrite,
         keep_finished=keep_finished,

@@ -1,33 +1,62 @@
 """What this machine offers, and sizes as people write them."""
 
-import contextlib
 import ctypes
+import math
 import os
 import platform
 import re
+import resource
 
+from rulesel_core.base import cgroups
 from rulesel_core.base.errors import UsageError
 
 _UNITS = "KMGT"
+_LIBRARY_BYTES = 400 << 20  # of address space, that loaded libraries and stacks take and hardly touch
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within this process's CPU affinity and its cgroups' quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, math.ceil(cgroups.cpu_quota() or cores))
+
+
+def useful_threads(wanted: int) -> int:
+    """More threads than cores only take turns, and each holds memory of its own."""
+    return min(wanted, usable_cores())
 
 
 def physical_memory() -> int:
-    """The machine's memory, or its container's limit if that is lower."""
+    """The machine's memory, or its cgroups' limit if that is lower."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as limit:
-        memory = min(memory, int(limit.read()))
-    return memory
+    return min(memory, cgroups.memory_limit() or memory)
+
+
+def soft_limit(kind: int) -> int | None:
+    """What `ulimit` shows for a `resource.RLIMIT_...`."""
+    limit = resource.getrlimit(kind)[0]
+    return None if limit == resource.RLIM_INFINITY else limit
+
+
+def address_space_limit() -> int | None:
+    """`ulimit -v` or `-d`. They count the memory that is reserved, used or not."""
+    return min(filter(None, map(soft_limit, (resource.RLIMIT_AS, resource.RLIMIT_DATA))), default=None)
+
+
+def usable_memory() -> int:
+    space = address_space_limit()
+    return physical_memory() if space is None else min(physical_memory(), max(space - _LIBRARY_BYTES, space // 2))
+
+
+def share_one_heap() -> None:
+    """glibc would reserve 64 MB of address space for each thread."""
+    if platform.libc_ver()[0] == "glibc":
+        most_arenas = -8
+        ctypes.CDLL(None).mallopt(most_arenas, 1)
 
 
 def keep_freed_memory() -> None:
     """Ask glibc to reuse large freed blocks. By default it unmaps them, and each task pays for fresh pages again."""
-    if platform.libc_ver()[0] == "glibc":
+    if platform.libc_ver()[0] == "glibc" and not address_space_limit():
         trim_threshold, top_pad, mmap_threshold = -1, -2, -3
         for option, size in ((trim_threshold, 1 << 30), (top_pad, 64 << 20), (mmap_threshold, 32 << 20)):
             ctypes.CDLL(None).mallopt(option, size)

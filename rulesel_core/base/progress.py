@@ -70,7 +70,8 @@ def steps(count: int) -> Iterator[None]:
 
 
 def _write(line: str) -> None:
-    _Bar.write(line, file=sys.stderr)
+    with contextlib.suppress(OSError):  # a closed terminal must not keep work from going on, or from tidying up
+        _Bar.write(line, file=sys.stderr)
 
 
 def say(message: str) -> None:

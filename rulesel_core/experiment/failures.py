@@ -4,6 +4,7 @@ import contextlib
 import traceback
 from collections.abc import Iterator
 
+from rulesel_core.base import limits
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 from rulesel_core.experiment.plan import Entry
@@ -13,7 +14,8 @@ from rulesel_core.experiment.results import Results
 @contextlib.contextmanager
 def going_on(results: Results, entry: Entry) -> Iterator[None]:
     try:
-        yield
+        with limits.explained():
+            yield
     except OSError:
         raise  # a full or failing disk would meet every system
     except Exception as error:

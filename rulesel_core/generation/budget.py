@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.machine import format_size, physical_memory
+from rulesel_core.base.machine import format_size, usable_memory
 
 MEGABYTE = 1 << 20
 INTERPRETER_BYTES = 400 * MEGABYTE
@@ -34,7 +34,7 @@ class Budget:
 
 
 def default_memory(workers: int) -> int:
-    return min(physical_memory() // 2, max(4, workers * 5 // 4 + 1) << 30)
+    return min(usable_memory() // 2, max(4, workers * 5 // 4 + 1) << 30)
 
 
 def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from rulesel_core.base.machine import useful_threads
 from rulesel_core.batches.draw import Draw, row_sizes
 from rulesel_core.dataset.reader import RowGroup, naming_damage
 from rulesel_core.dataset.selective import open_row_group
@@ -99,7 +100,7 @@ def deal(groups: Sequence[RowGroup], workers: int, draw: Draw | None = None) -> 
         drawn = sizes.examples * draw.probabilities(sizes) if draw else sizes.examples
         return np.ceil(drawn * sizes.candidates.astype(float)).astype(np.int64)
 
-    with ThreadPoolExecutor(min(2 * workers, 16)) as pool:
+    with ThreadPoolExecutor(min(2 * useful_threads(workers), 16)) as pool:
         costs = list(pool.map(row_costs, groups))
     total = sum(int(rows.sum()) for rows in costs)
     parts: list[list[Share]] = [[] for _ in range(max(1, min(workers, total // _SMALLEST_PART)))]
@@ -180,8 +181,8 @@ def _shuffled(features: Features, together: int, random: np.random.Generator) ->
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], watch: Watch) -> list[Result]:
-    """One thread for each item. An error or Ctrl-C ends them all."""
-    with ThreadPoolExecutor(len(items)) as pool:
+    """As many items at a time as there are cores. An error or Ctrl-C ends them all."""
+    with ThreadPoolExecutor(useful_threads(len(items))) as pool:
         try:
             futures = [pool.submit(work, item) for item in items]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
@@ -189,4 +190,5 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], watch: Wa
             return [future.result() for future in futures]
         except BaseException:
             watch.cancelled.set()
+            pool.shutdown(cancel_futures=True)
             raise

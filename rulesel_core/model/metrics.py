@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from rulesel_core.base.machine import useful_threads
 from rulesel_core.dataset.reader import RowGroup, bounded, naming_damage, read_row_group
 from rulesel_core.features.featurise import Features, Ragged, columns_read, featurise
 from rulesel_core.features.systems import System
@@ -73,5 +74,5 @@ def measure(
         advance(group.examples)
         return total
 
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(useful_threads(workers)) as pool:
         return sum(pool.map(measure_group, groups), Tally())

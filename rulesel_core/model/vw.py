@@ -7,7 +7,6 @@ import contextlib
 import functools
 import itertools
 import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rulesel_core.base.children import Child
 from rulesel_core.base.errors import UsageError
 from rulesel_core.features.featurise import Features
 from rulesel_core.features.vw_lines import LineWriter
@@ -100,7 +100,7 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
         with model.open("wb") as stream:
             stream.write(header)
             stream.writelines(records.data for records in _records(start))
-        _run_vw(["-i", str(model), "-f", str(model), "-l", str(part.learning_rate)], text(), folder)
+        _run_vw(["-i", str(model), "-f", str(model), "-l", str(part.learning_rate)], text())
         return _changed(_read_records(model, header, bits), start)
 
 
@@ -168,39 +168,22 @@ def _header(bits: int, learning: tuple[str, ...], *options: str) -> bytes:
         model = Path(folder, VW_MODEL)
         # Every feature's value is 1, so VW's default `--normalized` would only cost time.
         kept = [*learning, "--adaptive", "--invariant", "-b", str(bits)]
-        _run_vw([*kept, "--sparse_weights", "-f", str(model), *options], [], folder)  # no table to allocate
+        _run_vw([*kept, "--sparse_weights", "-f", str(model), *options], [])  # no table to allocate
         return model.read_bytes()
 
 
-def _run_vw(options: list[str], text: Iterable[bytes], folder: str) -> None:
-    command = [sys.executable, "-m", "vowpalwabbit", "--quiet", "--holdout_off", "-d", "/dev/stdin"]
-    command += ["--example_queue_limit", "512"]
+def _run_vw(options: list[str], text: Iterable[bytes]) -> None:
+    usual = ["--quiet", "--holdout_off", "-d", "/dev/stdin", "--example_queue_limit", "4096"]
     # VW's time goes into cache misses all over its table. Huge pages (glibc 2.35 on) spare it the misses of the TLB.
     tunables = ":".join(filter(None, ["glibc.malloc.hugetlb=1", os.environ.get("GLIBC_TUNABLES")]))
-    environment = {**os.environ, "GLIBC_TUNABLES": tunables}
-    with tempfile.TemporaryFile(dir=folder) as log:
-        process = subprocess.Popen(
-            [*command, "--loss_function", "logistic", *options],
-            stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
-            env=environment,
-        )
-        assert process.stdin is not None
-        try:
-            _work_in_long_turns(process.pid, process.stdin.fileno())
-            with contextlib.suppress(BrokenPipeError), process.stdin:
-                process.stdin.writelines(text)
-            status = process.wait()
-        finally:
-            process.kill()
-            process.wait()
-        if status:
-            log.seek(0)
-            last_line = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise UsageError(
-                f"Vowpal Wabbit ended with status {status} ({last_line or 'no message'}). If memory ran out, lower "
-                "--workers or --bits. The same command continues from the last checkpoint."
+    arguments = [*usual, "--loss_function", "logistic", *options]
+    with Child("vowpalwabbit.__main__:main", arguments, {"GLIBC_TUNABLES": tunables}) as vw:
+        _work_in_long_turns(vw.pid, vw.input.fileno())
+        with contextlib.suppress(BrokenPipeError):
+            vw.input.writelines(text)
+        if vw.finish():
+            raise vw.failure(
+                "Vowpal Wabbit", "lower --workers or --bits. The same command continues from the last checkpoint"
             )
 
 

@@ -6,13 +6,13 @@ runs, which bounds the memory.
 """
 
 import contextlib
+import functools
 import hashlib
 import io
 import itertools
 import math
 import os
 import re
-import subprocess
 import tempfile
 import threading
 import time
@@ -20,9 +20,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from rulesel_core.base import storage
+from rulesel_core.base.children import Processes
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.extras import import_extra
-from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.machine import usable_cores, useful_threads
 from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.cleaning import CleanSplit, work_name
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links
@@ -93,18 +94,16 @@ class _Batch:
         aligner = eflomal.Aligner()
         with open(self.path("source.ids"), "wb") as source, open(self.path("target.ids"), "wb") as target:
             aligner.prepare_files(self.lines("source"), source, self.lines("target"), target, None, None)
-        try:
-            eflomal.align(
-                source.name,
-                target.name,
-                links_filename_fwd=self.path("forward"),
-                links_filename_rev=self.path("backward"),
-                n_samplers=aligner.n_samplers,
-            )
-        except subprocess.CalledProcessError as error:
-            raise UsageError(
-                f"eflomal ended with status {error.returncode}. If memory ran out, lower --align-at-once."
-            ) from None
+        align = functools.partial(
+            eflomal.align,
+            links_filename_fwd=self.path("forward"),
+            links_filename_rev=self.path("backward"),
+            n_samplers=aligner.n_samplers,
+        )
+        # `align` starts a program, which only a child of ours can end when we are killed.
+        threads = {"OMP_NUM_THREADS": str(useful_threads(aligner.n_samplers))}  # for each direction
+        with Processes(1, "eflomal", "lower --align-at-once", threads) as process:
+            list(process.starmap(align, [(source.name, target.name)]))
 
     def save_links(self, url: str, pairs: int) -> None:
         # eflomal does not notice a full disk.

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from rulesel_core.base import storage
-from rulesel_core.base.extras import import_extra
+from rulesel_core.base.children import Processes
+from rulesel_core.base.machine import useful_threads
 from rulesel_core.base.progress import Progress
 from rulesel_core.prepare.raw import RawPair, RawText
 from rulesel_core.prepare.settings import Preparation
@@ -113,30 +114,31 @@ def tokenise_split(
 ) -> CleanSplit:
     chunks, verdicts, fingerprints = [], bytearray(), bytearray()
     recipe = (settings.languages, settings.max_tokens, settings.max_ratio)
-    waiting = _in_chunks(texts, limit)
-    while group := list(itertools.islice(waiting, 2 * workers)):
-        named = [
-            (text, work_name(work, "tokens", recipe, keeps_tokens(text, settings), pairs), pairs)
-            for text, pairs in group
-        ]
-        missing = {
-            url: (pairs, settings, keeps_tokens(text, settings))
-            for text, url, pairs in named
-            if not storage.exists(url)
-        }
-        if sum(len(pairs) for pairs, _, tokenised in missing.values() if not all(tokenised)) <= CHUNK_PAIRS:
-            results = list(itertools.starmap(_tokenise_chunk, missing.values()))
-        else:  # sacremoses is Python, so only processes use more cores
-            joblib = import_extra("joblib", "prepare")
-            results = joblib.Parallel(workers)(itertools.starmap(joblib.delayed(_tokenise_chunk), missing.values()))
-        for url, result in zip(missing, results, strict=True):
-            storage.write_bytes(url, result)
-        for text, url, pairs in named:
-            for _, source, target, fault in json.loads(storage.read_bytes(url)):
-                verdicts.append(VERDICTS.index(fault))
-                fingerprints += fingerprint(source, target, settings.lowercase)
-            chunks.append((text, url))
-            progress.advance(len(pairs))
+    waiting, workers = _in_chunks(texts, limit), useful_threads(workers)
+    with Processes(workers, "The tokeniser", "lower --workers") as processes:
+        while group := list(itertools.islice(waiting, 2 * workers)):
+            named = [
+                (text, work_name(work, "tokens", recipe, keeps_tokens(text, settings), pairs), pairs)
+                for text, pairs in group
+            ]
+            missing = {
+                url: (pairs, settings, keeps_tokens(text, settings))
+                for text, url, pairs in named
+                if not storage.exists(url)
+            }
+            raw_pairs = sum(len(pairs) for pairs, _, tokenised in missing.values() if not all(tokenised))
+            if workers == 1 or raw_pairs <= CHUNK_PAIRS:
+                results = list(itertools.starmap(_tokenise_chunk, missing.values()))
+            else:  # sacremoses is Python, so only processes use more cores
+                results = list(processes.starmap(_tokenise_chunk, missing.values()))
+            for url, result in zip(missing, results, strict=True):
+                storage.write_bytes(url, result)
+            for text, url, pairs in named:
+                for _, source, target, fault in json.loads(storage.read_bytes(url)):
+                    verdicts.append(VERDICTS.index(fault))
+                    fingerprints += fingerprint(source, target, settings.lowercase)
+                chunks.append((text, url))
+                progress.advance(len(pairs))
     return CleanSplit(chunks, np.frombuffer(verdicts, np.uint8), np.frombuffer(fingerprints, np.uint64))
 
 

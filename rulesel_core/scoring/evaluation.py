@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.machine import useful_threads
 from rulesel_core.base.progress import Progress
 from rulesel_core.dataset.reader import RowGroup, bounded, group_sizes, lengths, naming_damage, read_row_group
 from rulesel_core.features.featurise import columns_read
@@ -100,7 +101,10 @@ def outcomes_of(predict: Predictor, groups: Sequence[RowGroup], workers: int, co
         return parts
 
     numbers = list(accumulate((group.examples for group in groups), initial=0))
-    with Progress("Measuring accuracy", numbers[-1], "examples") as progress, ThreadPoolExecutor(workers) as pool:
+    with (
+        Progress("Measuring accuracy", numbers[-1], "examples") as progress,
+        ThreadPoolExecutor(useful_threads(workers)) as pool,
+    ):
         parts = [part for some in pool.map(of_group, groups, numbers) for part in some]
     if not parts:
         return Outcomes(*(np.zeros(0, np.int32) for _ in Outcomes._fields))

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.machine import physical_memory, usable_cores
+from rulesel_core.base.limits import out_of_memory
+from rulesel_core.base.machine import usable_cores, usable_memory
 from rulesel_core.base.progress import warn
 from rulesel_core.base.ragged import offsets_of
 from rulesel_core.scoring.sentences import Input
@@ -101,7 +102,7 @@ class Decoder:
             before = np.cumsum(lengths) * rules.grammar.max_span // _RUN_SPANS
             for start, end in itertools.pairwise([0, *(np.flatnonzero(np.diff(before)) + 1).tolist(), len(pairs)]):
                 runs.append(functools.partial(self._runs, rules, values, pairs.slice(start, end - start)))
-        memory = physical_memory() // 4 if memory is None else memory
+        memory = usable_memory() // 4 if memory is None else memory
         return Prepared(self, runs, list(words), offsets_of(np.concatenate(pieces)), memory)
 
     def _rule_values(self, rules: Rules) -> _RuleValues:
@@ -232,6 +233,8 @@ class Prepared:
                     yield parts
                     parts = []
         except MemoryError:
-            raise UsageError("The search ran out of memory. Lower --pop-limit, --place-limit or --n-best.") from None
+            raise out_of_memory(
+                "lower --pop-limit, --place-limit or --n-best", "The search ran out of memory"
+            ) from None
         finally:
             pool.shutdown(cancel_futures=True)

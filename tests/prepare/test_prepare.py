@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
+from rulesel_core.prepare import aligning
 from tests.helpers.corpus_files import CONLLU, read, write
 
 eflomal = pytest.importorskip("eflomal", reason="needs the prepare extra")
@@ -20,8 +21,9 @@ WORDS = {"Chat": "Cat", "chien": "dog", "été": "summer", "eau": "water", "pain
 @pytest.fixture(autouse=True)
 def aligner_runs(monkeypatch):
     """Notes each run of eflomal, and shortens it: on tiny corpora it samples thousands of times."""
-    runs, align = [], functools.partial(eflomal.align, n_iterations=(20, 20, 20))
-    monkeypatch.setattr(eflomal, "align", lambda *files, **options: (runs.append(options), align(*files, **options)))
+    runs, align = [], aligning._Batch.align
+    monkeypatch.setattr(eflomal, "align", functools.partial(eflomal.align, n_iterations=(20, 20, 20)))
+    monkeypatch.setattr(aligning._Batch, "align", lambda batch: (runs.append(batch), align(batch)))
     return runs
 
 

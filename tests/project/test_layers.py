@@ -34,7 +34,7 @@ LAYERS = {
         "generate",
         "generation_run",
         "workflows",
-        "commands",
+        "commands stopping",
         "cli",
         "__main__",
     ],

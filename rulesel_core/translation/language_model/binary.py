@@ -7,18 +7,16 @@ the model, never reaches the disk.
 import contextlib
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from typing import IO
 
-from rulesel_core.base import storage
+from rulesel_core.base import limits, storage
+from rulesel_core.base.children import Child
 from rulesel_core.base.errors import UsageError
 from rulesel_core.translation.language_model.model import checking_layout, quiet_config, reason_of, require_kenlm
 from rulesel_core.translation.language_model.queries import write_binary_on_load
-
-_CONVERTER = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as binary; binary.convert(sys.argv[1])"
 
 
 @contextlib.contextmanager
@@ -26,29 +24,19 @@ def converted_to_binary(url: str) -> Iterator[IO[bytes]]:
     """A stream for ARPA text. The binary model appears at `url` whole or not at all."""
     with checking_layout():
         write_binary_on_load(quiet_config(require_kenlm()), b"")  # fail before any work is done
-    with _staged(url) as path:
-        command = [sys.executable, "-c", _CONVERTER, path, *sys.path]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE)
-        assert process.stdin is not None
-        try:
-            with contextlib.suppress(BrokenPipeError):  # the converter's complaint says more
-                yield process.stdin
-        except BaseException:
-            process.kill()
-            raise
-        finally:
-            complaint = process.communicate()[1].decode(errors="replace").strip()
-        if process.returncode:
-            raise UsageError(
-                f"KenLM could not build {url}: {complaint or f'it ended with status {process.returncode}'}. "
-                "Check that there is free memory and disk space."
-            )
+    with _staged(url) as path, Child(f"{__name__}:convert", [path]) as converter:
+        with contextlib.suppress(BrokenPipeError):  # the converter's complaint says more
+            yield converter.input
+        if status := converter.finish():
+            complaint = converter.last_line() or f"it ended with status {status}"
+            advice = limits.advice(complaint, "check that there is free disk space")
+            raise UsageError(f"KenLM could not build {url}: {complaint}. {advice}")
 
 
-def convert(path: str) -> None:
-    """The converter's side: from standard input to `path`."""
+def convert() -> None:
+    """The converter's side: from standard input to the path that is its argument."""
     kenlm = require_kenlm()
-    config, name = quiet_config(kenlm), os.fsencode(path)
+    config, name = quiet_config(kenlm), os.fsencode(sys.argv[1])
     write_binary_on_load(config, name)
     try:
         kenlm.Model("/dev/stdin", config)

@@ -14,7 +14,7 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.machine import format_size, physical_memory
+from rulesel_core.base.machine import format_size, usable_memory
 from rulesel_core.base.progress import Progress, say
 from rulesel_core.translation.language_model.arpa_kernel import ArpaFormatter
 from rulesel_core.translation.language_model.binary import converted_to_binary
@@ -91,7 +91,7 @@ def _number_words(sentences: Iterable[Sequence[str]]) -> tuple[np.ndarray, list[
     """The text as word numbers with markers around each sentence, the vocabulary, and the number of sentences."""
     numbers: dict[str, int] = defaultdict(itertools.count(len(MARKERS)).__next__)
     text, count = array("I"), 0
-    most = min(physical_memory() // BYTES_PER_WORD, _MOST_WORDS)
+    most = min(usable_memory() // BYTES_PER_WORD, _MOST_WORDS)
     with Progress("Reading the language model's text", unit="sentences") as progress:
         for sentence in sentences:
             if isinstance(sentence, str):
@@ -104,7 +104,7 @@ def _number_words(sentences: Iterable[Sequence[str]]) -> tuple[np.ndarray, list[
                 progress.advance(4096)
             if len(text) > most:
                 raise UsageError(
-                    f"With {format_size(physical_memory())} of memory, a language model can be estimated from about "
+                    f"With {format_size(usable_memory())} of memory, a language model can be estimated from about "
                     f"{most:,} words, and this text has more. Build one with KenLM's lmplz, and give that instead."
                 )
         progress.advance(count % 4096)

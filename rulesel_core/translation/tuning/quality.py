@@ -1,12 +1,13 @@
 """BLEU, TER and the paired bootstrap, all by sacreBLEU. The text is tokenised already, so no tokeniser is applied."""
 
-import contextlib
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import starmap
 from typing import Any, cast
 
+from rulesel_core.base.children import Processes
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress
 
@@ -47,25 +48,24 @@ def _ter() -> Any:
     return TER(case_sensitive=True, references=[[""]])  # a signature needs to know the number of references
 
 
-def _edits(pair: tuple[str, str]) -> int:
-    return int(_ter().sentence_score(pair[0], [pair[1]]).num_edits)
+def _edits(pairs: Sequence[tuple[str, str]]) -> list[int]:
+    ter = _ter()
+    return [int(ter.sentence_score(translation, [reference]).num_edits) for translation, reference in pairs]
 
 
 def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]:
     """TER's edits for each translation and its reference."""
-    with contextlib.ExitStack() as stack:
-        progress = stack.enter_context(Progress("Counting TER's edits", len(pairs), "sentences", minor=True))
-        counts: Iterable[int] = map(_edits, pairs)
-        if workers > 1 and sum(len(reference.split()) ** 3 for _, reference in pairs) >= _WORTH_PROCESSES:
-            # The standard library's children would run the caller's script again.
-            from joblib.externals.loky import ProcessPoolExecutor
-
-            counts = stack.enter_context(ProcessPoolExecutor(workers)).map(_edits, pairs, chunksize=_PAIRS_A_TASK)
-        edits = []
-        for count in counts:
-            edits.append(count)
-            progress.advance()
-        return edits
+    tasks = [(pairs[start : start + _PAIRS_A_TASK],) for start in range(0, len(pairs), _PAIRS_A_TASK)]
+    is_long = sum(len(reference.split()) ** 3 for _, reference in pairs) >= _WORTH_PROCESSES
+    edits: list[int] = []
+    with (
+        Progress("Counting TER's edits", len(pairs), "sentences", minor=True) as progress,
+        Processes(workers, "The process that counts TER's edits", "lower --workers") as processes,
+    ):
+        for counts in processes.starmap(_edits, tasks) if workers > 1 and is_long else starmap(_edits, tasks):
+            edits += counts
+            progress.advance(len(counts))
+    return edits
 
 
 def bleu_of(translations: Sequence[str], references: Sequence[str]) -> Any:

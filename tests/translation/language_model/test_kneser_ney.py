@@ -144,7 +144,7 @@ def test_compressed_output_at_a_url(tmp_path):
     ],
 )
 def test_refusals_leave_no_file(sentences, order, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(estimation, "physical_memory", lambda: 100 * estimation.BYTES_PER_WORD)
+    monkeypatch.setattr(estimation, "usable_memory", lambda: 100 * estimation.BYTES_PER_WORD)
     with pytest.raises(UsageError, match=message):
         estimate(sentences, tmp_path / "lm.arpa", order)
     assert not list(tmp_path.iterdir())

@@ -1,0 +1,46 @@
+"""How every child process begins: `python child_main.py PARENT PATH MODULE:FUNCTION ARGUMENT...`.
+
+It is run as a file because `python -m` and `python -c` would import from the working folder.
+"""
+
+import os
+import sys
+
+
+def _end_with(parent: int) -> None:
+    """Have SIGTERM sent to this process when its parent ends, even by `kill -9`."""
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all, and the parent decides what follows
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if sys.platform == "linux":
+        import ctypes
+
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, ctypes.c_ulong(signal.SIGTERM))
+    else:
+        import threading
+        import time
+
+        def watch() -> None:
+            while os.getppid() == parent:
+                time.sleep(0.5)
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        threading.Thread(target=watch, daemon=True).start()
+    if os.getppid() != parent:
+        sys.exit(1)
+
+
+def _main(parent: str, path: str, entry: str, *arguments: str) -> None:
+    checkout = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+    own = [folder for folder in sys.path if folder != os.path.dirname(os.path.realpath(__file__))]
+    sys.path[:] = dict.fromkeys([*path.split(os.pathsep), *own, checkout])
+    _end_with(int(parent))
+    module, function = entry.split(":")
+    sys.argv[:] = [module, *arguments]
+    getattr(__import__(module, fromlist=[function]), function)()
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])
