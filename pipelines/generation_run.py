@@ -12,6 +12,7 @@ from rulesel_core import __version__
 from rulesel_core.base import storage
 from rulesel_core.base.machine import format_size, keep_freed_memory
 from rulesel_core.base.progress import Stages, say, steps
+from rulesel_core.corpus.inventory import say_how_tables_are_read
 from rulesel_core.corpus.reader import Corpus
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.templates import Extra
@@ -54,6 +55,7 @@ def count_steps(request: Request) -> int:
 def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) -> Manifest:
     workspace = Workspace(request.out, request.scratch, may_exist=request.overwrite or request.reuse)
     runner.check_shared(out=request.out, scratch=request.scratch or request.out)
+    say_how_tables_are_read(part.source for corpus in corpora.values() for part in corpus.parts)
     settings, annotations = request.settings, (*corpora["train"].annotations, *request.extras)
     with workspace, steps(count_steps(request)):
         if runner.is_local and OWN_PROCESS.is_set():

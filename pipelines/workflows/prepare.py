@@ -14,6 +14,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say, steps
 from rulesel_core.corpus.files import Corpus, NoLinks
+from rulesel_core.corpus.inventory import say_how_tables_are_read
 from rulesel_core.prepare.job import PrepareJob, describe
 from rulesel_core.prepare.raw import find_raw_text
 from rulesel_core.prepare.settings import Preparation
@@ -88,6 +89,7 @@ def prepare(given: PrepareSettings) -> Result:
 def write_corpus(
     job: PrepareJob, out: str, beam_options: tuple[str, ...], overwrite: bool, afresh: bool
 ) -> dict[str, Any]:
+    say_how_tables_are_read(text.columns["source"] for texts in job.texts.values() for text in texts)
     runner = choose_runner(list(beam_options), job.workers)
     if job.settings.spacy or job.settings.target_spacy:
         runner.check_shared(out=out)

@@ -18,7 +18,9 @@ GROWTH_LIMIT = 200
 ZIP = (b"PK\3\4", b"PK\5\6")
 
 _SMALL = 1 << 26
-_NO_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^/]|(readme|licen[cs]e|copying|info)(\.(txt|md|html))?$)", re.IGNORECASE)
+_NO_DATA = re.compile(
+    r"(^|/)(__MACOSX/|\.[^/]|(readme|licen[cs]e|copying|info|_about)(\.(txt|md|rst|html|pdf))?$)", re.IGNORECASE
+)
 
 
 class Member(NamedTuple):
@@ -35,7 +37,10 @@ def unclear(url: str, names: Sequence[str]) -> UsageError:
     if not names:
         return UsageError(f"{url} holds no file with data. Check the path.")
     listed = ", ".join([*names[:12], *["..."] * (len(names) > 12)])
-    return UsageError(f"It is not clear what to read of {url}, which holds {listed}. Name one, as in {url}/{names[0]}.")
+    return UsageError(
+        f"It is not clear what to read of {url}, which holds {listed}. Name one, as in {url}/{names[0]}, or several "
+        "with a pattern. Files of one side each go with --source and --target."
+    )
 
 
 @contextlib.contextmanager

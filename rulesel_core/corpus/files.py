@@ -12,7 +12,15 @@ from rulesel_core.corpus.containers import SGML, container_format
 from rulesel_core.corpus.formats import BARS, Column, Role
 from rulesel_core.corpus.lines import check_encoding
 from rulesel_core.corpus.link_formats import are_links
-from rulesel_core.corpus.naming import existing, expand, expand_prefixes, parts_in, text_file, without_compression
+from rulesel_core.corpus.naming import (
+    existing,
+    expand,
+    expand_prefixes,
+    parts_in,
+    sides_in,
+    text_file,
+    without_compression,
+)
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.corpus.streams import in_archive, is_file, keep_pipes
 from rulesel_core.corpus.tables.choosing import check_columns
@@ -92,6 +100,8 @@ class Corpus:
 def files_of(prefix: str, langs: tuple[str, str] | None) -> dict[str, str]:
     """The files that a prefix stands for, by their role. A file that holds both sides has the role `both`."""
     source = text_file(prefix, langs[0]) if langs else None
+    if source is None and langs and (sides := sides_in(prefix, langs)):
+        return dict(zip(UNNAMED_LANGUAGES, sides, strict=True))
     if source is None and is_file(prefix):
         stem = without_compression(prefix)
         links = existing(f"{stem}.align", f"{stem.rpartition('.')[0] or stem}.align") if prefix != "-" else None
@@ -115,14 +125,19 @@ def files_of(prefix: str, langs: tuple[str, str] | None) -> dict[str, str]:
     return {role: url for role, url in found.items() if url is not None}
 
 
-def _link_field(head: list[bytes], count: int, url: str) -> int:
-    """Among more than three fields, the links follow the two sides, and the others are numbers."""
+def _wanted_fields(head: list[bytes], count: int, url: str) -> Sequence[int]:
+    """The two sides, and the links that may follow them. Any other field between `|||` must be a number."""
     rows = [[field.decode(errors="replace") for field in formats.split_bars(line, count)] for line in head]
     values = [[row[at].strip() for row in rows if row[at].strip()] for at in range(count)]
     texts = [at for at in range(count) if sum(map(_is_number, values[at])) <= 0.7 * len(values[at])]
-    if len(texts) != 3 or texts[2] - texts[0] != 2 or not are_links(values[texts[2]], named=True):
+    links = [at for at in texts if are_links(values[at], named=True)]
+    if len(texts) == 2 and not links and all(values[at] for at in texts):
+        return texts
+    if count <= 3:
+        return range(count)
+    if len(texts) != 3 or texts[2] - texts[0] != 2 or texts[2] not in links:
         raise UsageError(f"{url} has {count} fields a line. Keep only `source ||| target ||| links`.")
-    return texts[2]
+    return texts
 
 
 def _is_number(text: str) -> bool:
@@ -135,8 +150,7 @@ def _columns_within(url: str, languages: tuple[str, str], options: ReadingOption
     if container == SGML:
         raise UsageError(f"{url} is {SGML}, which holds one side. Give both: --source FILE --target FILE.")
     if not container and (count := formats.count_fields(head := whole.head())) > 1:
-        first = _link_field(head, count, url) - 2 if count > 3 else 0
-        columns = [replace(whole, format=BARS, field=(first + index, count)) for index in range(min(count, 3))]
+        columns = [replace(whole, format=BARS, field=(at, count)) for at in _wanted_fields(head, count, url)]
     else:
         reading = languages, options.encoding, options.columns
         table = open_keyed(url, container, *reading) if container else open_delimited(url, *reading)

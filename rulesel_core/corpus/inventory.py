@@ -1,13 +1,13 @@
 """What a corpus holds and what would be skipped, for `rulesel check`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from rulesel_core.base.progress import Progress
+from rulesel_core.base.progress import Progress, say
 from rulesel_core.corpus.columns import as_arrow
 from rulesel_core.corpus.containers import PARQUET
 from rulesel_core.corpus.files import Corpus
@@ -52,6 +52,13 @@ def describe_column(role: str, column: Column) -> dict[str, Any]:
         encoding and encoding.upper(),
     ]
     return {"role": role, "file": column.url, "format": column.format, "details": list(filter(None, details))}
+
+
+def say_how_tables_are_read(sources: Iterable[Column]) -> None:
+    """Once for the shards that are read alike."""
+    tables = [column.table for column in sources if column.table]
+    for how, url in {", ".join([table.format, *table.details()]): table.url for table in reversed(tables)}.items():
+        say(f"Reading {url} as {how}.")
 
 
 def _shown(pair: dict[str, Any]) -> dict[str, str]:

@@ -10,12 +10,16 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import archives
 from rulesel_core.corpus.compression import SUFFIXES
-from rulesel_core.corpus.streams import in_archive, is_pipe, is_stored_file, members_of
+from rulesel_core.corpus.languages import side_named, words_of
+from rulesel_core.corpus.streams import in_archive, is_pipe, is_stored_file, members_of, read_chunks
 
 _COMPRESSED = rf"({'|'.join(map(re.escape, SUFFIXES))})?$"
 _TEXT_ENDINGS = ("", ".conllu", ".txt", ".sgm", ".xml")
 _WMT_ENDINGS = ("-src.{}.sgm", "-ref.{}.sgm")
-_TABLE = re.compile(rf"\.(tmx|tsv|csv|jsonl?|ndjson|parquet|xml|txt){_COMPRESSED}", re.IGNORECASE)
+_TMX, _TABLE, _PERHAPS_TABLE = (
+    re.compile(rf"\.({endings}){_COMPRESSED}", re.IGNORECASE)
+    for endings in ("tmx", "tmx|tsv|csv|jsonl?|ndjson|parquet", "xml|txt")
+)
 _PART = re.compile(r"\.(parquet|pq)$|(^|/)part-[0-9]+[^/]*$")
 _SPLIT = re.compile(r"(?<![a-z])(train|dev|valid|validation|test)(?![a-z])")
 
@@ -87,7 +91,29 @@ def parts_in(folder: str) -> list[str]:
             f"{folder} holds the splits {' and '.join(sorted(splits))}. Name the files of one, with a pattern such as "
             f"'{storage.join(folder, re.sub('[0-9][^/]*$', '*', names[0]))}'."
         )
-    return [storage.join(folder, name) for name in names]
+    # Spark's partitions, such as `year=2020`, are one table. Hugging Face's `de-en` and `fr-en` are two.
+    if len(tables := {re.sub(r"[^/]*=[^/]*/|[^/]*$", "", name) for name in names}) > 1:
+        raise archives.unclear(folder, sorted(table.rstrip("/") or names[0] for table in tables))
+    urls = [storage.join(folder, name) for name in names]
+    return [url for url in urls if next(read_chunks(url), b"")] or urls
+
+
+def _names_in(url: str) -> list[str]:
+    if is_pipe(url) or in_archive(url):
+        return []
+    return list(members_of(url) or ()) if is_stored_file(url) else _files_below(url)
+
+
+def sides_in(url: str, languages: tuple[str, str]) -> list[str]:
+    """The two files of an archive or a folder that are named for the languages, as `french.txt` or `c_eng` is."""
+    names = [name for name in _names_in(url) if not _TABLE.search(name)]
+    named = {
+        name: {side_named(word, languages) for word in words_of(name.rpartition("/")[2])} - {None} for name in names
+    }
+    sides = [[name for name in names if named[name] == {side}] for side in (0, 1)]
+    if any(len(some) != 1 for some in sides) or _SPLIT.findall(sides[0][0]) != _SPLIT.findall(sides[1][0]):
+        return []
+    return [storage.join(url, some[0]) for some in sides]
 
 
 def _corpus_in(url: str, languages: tuple[str, str] | None) -> list[str]:
@@ -96,14 +122,19 @@ def _corpus_in(url: str, languages: tuple[str, str] | None) -> list[str]:
         return [url]
     if parts := parts_in(url):
         return parts
-    names = list(members_of(url) or ()) if is_stored_file(url) else _files_below(url)
+    names = sorted(_names_in(url), key=_natural)
     if len(names) < 2:
         return [storage.join(url, *names) if names else url]
     sides = [_prefixes(names, language) for language in languages or ()]
-    found = sorted(set.intersection(*sides) if sides else (), key=_natural) or list(filter(_TABLE.search, names))
-    if len(found) != 1:
-        raise archives.unclear(url, found if sides and set.intersection(*sides) else names)
-    return [storage.join(url, found[0])]
+    prefixes = sorted(set.intersection(*sides) if sides else (), key=_natural)
+    if not prefixes and languages and sides_in(url, languages):
+        return [url]
+    found = prefixes or list(filter(_TABLE.search, names)) or list(filter(_PERHAPS_TABLE.search, names))
+    # A translation memory may come as a file for each document.
+    is_one_memory = found and all(_TMX.search(name) and not _SPLIT.search(name) for name in found)
+    if len(found) != 1 and not is_one_memory:
+        raise archives.unclear(url, prefixes or names)
+    return [storage.join(url, name) for name in found]
 
 
 def expand_prefixes(prefixes: Sequence[str], languages: tuple[str, str] | None) -> list[str]:

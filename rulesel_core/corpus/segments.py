@@ -20,6 +20,7 @@ _TAG = re.compile(r"<!--|<(/?)(seg|doc|src|ref|hyp|srcset|refset|tstset|suppleme
 _SEGMENT_END = re.compile(r"</seg\s*>|<seg\s+id\s*=", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""\s([\w:]+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s/]+))""")
 _CDATA = re.compile(r"<!\[CDATA\[(.*)\]\]>", re.DOTALL)
+_TALK_ID = re.compile(rb"\s*<talkid>\w+</talkid>\s*")
 _TALK_TAG = re.compile(
     rb"\s*(</?(doc|transcript)\b[^<>]*>\s*$|<(url|keywords|speaker|talkid|title|description|reviewer|translator)[ >/])"
 )
@@ -38,7 +39,7 @@ class Segment(NamedTuple):
 def has_talk_tags(head: list[bytes]) -> bool:
     """Whether this is IWSLT's training text, where lines of tags stand above each talk."""
     filled = [line for line in head if line.strip()]
-    return len(filled) > 1 and all(map(_TALK_TAG.match, filled[:2]))
+    return (len(filled) > 1 and all(map(_TALK_TAG.match, filled[:2]))) or any(map(_TALK_ID.fullmatch, filled))
 
 
 def without_talk_tags(lines: Iterable[bytes]) -> Iterator[bytes]:

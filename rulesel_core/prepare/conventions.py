@@ -40,7 +40,7 @@ class TextConventions:
 
     lowercase: bool = False
     escaped: bool = False  # as Moses' tokeniser leaves it: `l&apos;`
-    own_tokeniser: bool = False  # it came to `prepare` as tokens, by rules that we do not know
+    own_tokeniser: bool = False  # it has subwords or came to `prepare` as tokens, by rules that we do not know
     spacy: str | None = None
     untokenised: bool = False  # punctuation clings to its words, so raw text is what the rules expect
 
@@ -48,7 +48,7 @@ class TextConventions:
     def seen_in(cls, lines: Sequence[str]) -> "TextConventions":
         sample = "\n".join(lines)
         escaped = any(escape in sample for escape in _MOSES_ESCAPES.values()) and not {"'", '"'} & set(sample)
-        return cls(sample.islower(), escaped, untokenised=signs.looks_raw(lines))
+        return cls(sample.islower(), escaped, signs.are_subwords(lines), untokenised=signs.looks_raw(lines))
 
     def looks_raw(self, lines: Sequence[str]) -> bool:
         """Whether the lines show what the training corpus lacks: words that are not set apart, or capitals."""
@@ -104,7 +104,7 @@ class TextRecord:
                 replace(
                     side,
                     lowercase=side.lowercase or bool(settings["lowercase"]),
-                    own_tokeniser=bool(settings["tokenised"]) or language in own,
+                    own_tokeniser=side.own_tokeniser or bool(settings["tokenised"]) or language in own,
                 )
                 for side, language in zip(sides, languages, strict=True)
             ]

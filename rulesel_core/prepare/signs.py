@@ -1,7 +1,7 @@
 """What shows, in a sample of lines, whether text is raw or tokenised."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rulesel_core.prepare.tokenising import UNSPACED_RUN
 
@@ -12,11 +12,15 @@ _SUBWORDS = {
     "subwords marked with ▁": re.compile(r"(^| )▁"),
     "subwords marked with ##": re.compile(r"\w ##\w"),
     "subwords marked with ￭": re.compile(r"\S￭ | ￭\S"),
-    "Moses' marks, such as @-@": re.compile(r" @[-,.]@ |(^| )&quot; .* &quot;( |$)|\w &apos;\w"),
+    "Moses' marks, such as @-@": re.compile(r" @[-,.]@ |(^| )&quot; .* &quot;( |$)|\w &apos;\w|\w&apos; \w"),
 }
-_APART = re.compile(r"\S [.,।。،]( |$)")
+_APART = re.compile(r"\S [.,।。،۔።፣։]( |$)|(?i:\b(?:[cdjlmnst]|qu)' \w)|\w (?:'s|'t|n't)\b")
+# The vowel signs and accents of many scripts are no `\w`.
+_LETTER = r"(?:[^\W\d_]|[\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0963\u0981-\u0dff])"
 # A full stop within a line may end an abbreviation, and a French `?` stands apart in raw text too.
-_CLINGING = re.compile(r"[^\W\d_]{2}(?:[,،] |[.!?।]\s*$)|\w[。，]")
+_CLINGING = re.compile(rf"{_LETTER}{{2}}(?:[,،፣] |[.!?।۔؟።։]\s*$|፡፡)|\w[。，]")
+_ELIDED = re.compile(r"(?i:\b(?:[cdjlmnst]|qu)['’]\w)|\w(?:['’]s|n['’]t)\b")
+_MARKUP = re.compile(r"\s*<(s|p|chapter|speaker|doc|text|sentence)(\s[^<>]*)?>(.*</\1>)?\s*", re.IGNORECASE)
 
 
 def _share(lines: Sequence[str], pattern: re.Pattern[str]) -> float:
@@ -34,6 +38,10 @@ def _is_segmented(lines: Sequence[str]) -> bool | None:
         return None
     longest_word = 3.2 if runs[0][0] >= "\u3000" else 7  # on average; an alphabet takes more letters
     return sum(map(len, runs)) < longest_word * len(runs) and len(runs) > 1.5 * len(lines)
+
+
+def are_subwords(lines: Sequence[str]) -> bool:
+    return (sign_of_tokens(lines) or "").startswith("subwords")
 
 
 def sign_of_tokens(lines: Sequence[str]) -> str | None:
@@ -56,5 +64,14 @@ def looks_raw(lines: Sequence[str]) -> bool:
         return False
     if _is_segmented(lines) is False:
         return True
-    clinging = _share(lines, _CLINGING)
-    return clinging > 0.5 or clinging > max(0.1, 2 * _share(lines, _APART))
+    clinging, apart = _share(lines, _CLINGING), _share(lines, _APART)
+    return clinging > 0.5 or clinging > max(0.1, 2 * apart) or (not apart and _share(lines, _ELIDED) > 0.2)
+
+
+def signs_of_more_than_text(lines: Sequence[str], name: str) -> Iterator[str]:
+    """Warnings about columns or tags in what is read as one sentence a line."""
+    lines = [line.strip() for line in lines if line.strip()]
+    if len(lines) > 2 and all("\t" in line for line in lines):
+        yield f"the lines of {name} have tabs, and all their columns are read as text. Keep one, with `cut -f`."
+    if len(tagged := [line for line in lines if _MARKUP.fullmatch(line[:5000])]) > max(2, len(lines) / 50):
+        yield f"{name} has markup such as {tagged[0][:40]!r}, which is read as text. Remove the tags."

@@ -1,15 +1,19 @@
 """One quick pass over raw text, which finds what is wrong with it before any long work."""
 
 import hashlib
+import itertools
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress, warn
+from rulesel_core.corpus.lines import HEAD_LINES
+from rulesel_core.corpus.swapped_sides import look_swapped
 from rulesel_core.prepare.raw import RawText
+from rulesel_core.prepare.signs import signs_of_more_than_text
 
 _WINDOW = 50
 _FARTHEST = 20
@@ -65,6 +69,16 @@ def _check(text: RawText, lines: np.ndarray, source: np.ndarray, target: np.ndar
         warn(f"the lengths of the two sides of {text.name} are unrelated. Are they translations, line by line?")
 
 
+def doubts(text: RawText) -> Iterator[str]:
+    """What the first pairs suggest that the text was not meant to be read as it is."""
+    head = [pair for pair in itertools.islice(text.pairs(), HEAD_LINES) if pair.source and pair.target]
+    sides = [pair.source for pair in head], [pair.target for pair in head]
+    if look_swapped(*sides, text.languages):
+        yield f"the sides of {text.name} seem to be swapped: {text.languages[1]} comes first. Check --langs."
+    for url, lines in zip(text.urls, sides, strict=False):
+        yield from signs_of_more_than_text(lines, url)
+
+
 def survey(texts: Sequence[RawText], split: str, lenient: bool) -> Survey:
     digest, pairs = hashlib.sha256(), 0
     with Progress(f"Checking {split}", unit="pairs") as progress:
@@ -80,6 +94,8 @@ def survey(texts: Sequence[RawText], split: str, lenient: bool) -> Survey:
                     progress.advance(1000)
             progress.advance(len(facts) // 3 % 1000)
             pairs += len(facts) // 3
+            for doubt in doubts(text):
+                warn(doubt)
             if not lenient:
                 lines, source, target = np.array(facts, np.uint32).reshape(-1, 3).T
                 _check(text, lines, source, target, malformed)

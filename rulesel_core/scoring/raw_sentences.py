@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.progress import say
+from rulesel_core.base.progress import say, warn
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.prepare.annotation import Annotator
 from rulesel_core.prepare.conventions import TextConventions, head_of
-from rulesel_core.prepare.signs import SAMPLE_LINES
+from rulesel_core.prepare.signs import SAMPLE_LINES, signs_of_more_than_text
 from rulesel_core.scoring import sentences
 from rulesel_core.scoring.sentences import SENTENCES_AT_ONCE, Input, Sentence, from_blocks
 
@@ -68,6 +68,8 @@ class SentenceReader:
     def from_files(self, files: dict[str, formats.Column], lenient: bool = False) -> tuple[Iterator[Input], bool]:
         text = files["text"]
         head = head_of(text)
+        for sign in signs_of_more_than_text(head, "the input"):
+            warn(sign)
         if self._is_raw(
             head, plain=len(files) == 1 and not (text.factors or text.layout or text.format == "Moses XML")
         ):

@@ -97,6 +97,8 @@ ONE_FILE = {
     "JSONL": lambda pairs: gzip.compress(json_lines({"id": 1, "translation": row} for row in _keyed(pairs)), mtime=0),
     "flat JSONL": lambda pairs: json_lines({"target": en, "source": fr} for fr, en in pairs),
     "JSONL of arrays": json_lines,
+    "JSONL of arrays below a header": lambda pairs: json_lines([("en", "fr"), *((en, fr) for fr, en in pairs)]),
+    "JSONL of tokens": lambda pairs: json_lines({"fr": fr.split(), "en": en.split()} for fr, en in pairs),
     "JSONL with lists of languages": lambda pairs: json_lines(
         {"translation": {"language": ["en", "de", "fr"], "translation": [en, "Ja", fr]}} for fr, en in pairs
     ),
@@ -119,6 +121,7 @@ ONE_FILE = {
     "zip as OPUS serves it": lambda pairs: zipped(
         {"LICENSE": b"", "T.en-fr.en": _side(pairs, 1), "T.en-fr.fr": _side(pairs, 0), "T.en-fr.xml": b"<cesAlign/>"}
     ),
+    "zip of files named for their languages": lambda pairs: zipped({"eng": _side(pairs, 1), "fra": _side(pairs, 0)}),
     "tar": lambda pairs: tarred({"./t/c.fr.gz": gzip.compress(_side(pairs, 0), mtime=0), "./t/c.en": _side(pairs, 1)}),
     "tar.gz": lambda pairs: gzip.compress(tarred({"c.csv": ONE_FILE["CSV"](pairs), "._c.csv": b"\0"}), mtime=0),
 }

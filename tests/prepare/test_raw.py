@@ -94,6 +94,12 @@ def test_rows_may_straddle_chunks(tmp_path, form, monkeypatch):
         "output\tinput",
         "english\tnon_english",
         "Translation\tFrench",
+        "Phrase en anglais\tPhrase en français",
+        "Version anglaise\tVersion française",
+        "Eng.\tFr.",
+        "English (United States)\tFrench (France)",
+        "The English sentence as written\tThe French sentence as translated",
+        "Cible\tSource",
     ],
 )
 def test_the_header_chooses_the_columns(tmp_path, header):
@@ -114,6 +120,23 @@ TABLES = {
     "CSV as Spark writes it": delimited([("fr", "en"), *PAIRS], quoting=1, doublequote=False, escapechar="\\"),
     "TMX in Latin-1": tmx("".join(unit(*p) for p in PAIRS), '<?xml version="1.0" encoding="latin1"?>').encode("latin1"),
     "TMX of several regions": tmx("".join(unit(*pair) for pair in PAIRS).replace("fr-FR", "fr-CA", 1)),
+    "a source that names a site": lines("a site\t{fr}\t{en}", "source\tinput\toutput\n"),
+    "a source beside a source text": lines("a site\t{fr}\t{en}", "source\tsource_text\ttarget_text\n"),
+    "the first of two regions": lines("{fr}\tAutre {n}\t{en}", "fr-FR\tfr-CA\ten\n"),
+    "columns that pandas numbered": delimited([(0, 1), *PAIRS]),
+    "bars after a number": lines("{n} |||{fr}|||{en}"),
+    "bars before a score": lines("{fr}|||{en}||| 0.5"),
+    "arrays below a header": json.dumps([("en", "fr"), *((en, fr) for fr, en in PAIRS)]),
+    "lists of tokens": json_lines({"fr": fr.split(), "en": en.split()} for fr, en in PAIRS),
+    "a list of one reference": json_lines({"fr": fr, "en": [en]} for fr, en in PAIRS),
+    "a translation beside other keys": json_lines(
+        {"title": {"fr": f"Titre {fr}", "en": f"Title {en}"}, "translation": {"fr": fr, "en": en}} for fr, en in PAIRS
+    ),
+    "files named for their languages": zipped({"c/french.txt": lines("{fr}"), "c/c_eng.txt": lines("{en}")}),
+    "a table beside its notes": zipped({"fra.txt": lines("{fr}\t{en}"), "_about.txt": b"Notes"}),
+    "a TMX file for each document": zipped(
+        {f"{n}.tmx": tmx(unit(*pair)) for n, pair in enumerate(PAIRS)} | {"a.xml": ""}
+    ),
     "JSON of conversations": json.dumps([{"id": "a", "talk": [{"fr": fr, "en": en} for fr, en in PAIRS]}]),
 }
 
@@ -123,7 +146,15 @@ def test_untidy_tables(tmp_path, table):
     assert pairs_in(tmp_path, TABLES[table]) == PAIRS
 
 
-@pytest.mark.parametrize("first", [("Parlez français", "Speak English"), ("En français", "In French"), ("Oui", "Yes")])
+@pytest.mark.parametrize(
+    "first",
+    [
+        ("Parlez français", "Speak English"),
+        ("En français", "In French"),
+        ("Oui", "Yes"),
+        ("Texte source.", "Target text."),
+    ],
+)
 def test_a_short_pair_is_no_header(tmp_path, first):
     assert pairs_in(tmp_path, lines("{fr}\t{en}", "\t".join(first) + "\n")) == [first, *PAIRS]
 
@@ -134,6 +165,46 @@ def test_a_title_above_the_header_is_counted_and_is_no_pair(tmp_path, separator)
     texts = texts_in(tmp_path, lines("{en};{fr}", title).replace(b";", separator.encode()))
     assert pairs_of(texts) == ["malformed_line"] * 3 + PAIRS
     assert survey(texts, "train", lenient=False).pairs == 6
+
+
+def test_the_lower_row_of_a_header_in_two_rows_chooses(tmp_path):
+    assert pairs_in(tmp_path, lines("{en}\t{fr}", "Source\tTarget\nEnglish\tFrench\n")) == ["malformed_line", *PAIRS]
+
+
+def test_numbers_count_the_columns_of_the_rows_within_a_document(tmp_path):
+    document = json.dumps({"data": [{"a": en, "b": fr} for fr, en in PAIRS]})
+    assert pairs_in(tmp_path, document, columns=("2", "1")) == PAIRS
+
+
+@pytest.mark.parametrize(
+    "language, sentence",
+    [("fr", "Le chat est sur la table {}."), ("ja", "ねこは{}ひきいます。"), ("yo", "Ológbò {} wà.")],
+)
+def test_sides_in_each_others_language(tmp_path, language, sentence, capsys):
+    pairs, options = (
+        [(sentence.format(n), f"The cat is on table {n}.") for n in range(9)],
+        {"languages": (language, "en")},
+    )
+    straight, swapped = (delimited([pair[::step] for pair in pairs], delimiter="\t") for step in (1, -1))
+    with pytest.raises(UsageError, match=f"seems to hold en where {language} is expected.*--columns 2,1"):
+        texts_in(tmp_path, swapped, **options)
+    assert pairs_in(tmp_path, swapped, columns=("2", "1"), **options) == pairs
+    survey(texts_in(tmp_path, straight, **options), "train", lenient=False)
+    assert "Warning" not in capsys.readouterr().err
+    survey(texts_in(tmp_path, swapped.replace(b"\t", b" ||| "), **options), "train", lenient=False)
+    assert "seem to be swapped" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("line, sign", [("7\t{}", "have tabs"), ('<s id="7">{}</s>', "markup"), ("<P>\n{}", "markup")])
+def test_columns_and_tags_in_plain_text_draw_a_warning(tmp_path, line, sign, capsys):
+    prefix = write(tmp_path / "c", fr=[line.format(fr) for fr, _ in PAIRS], en=[line.format(en) for _, en in PAIRS])
+    survey(texts_at(prefix), "train", lenient=False)
+    assert capsys.readouterr().err.count(sign) == 2
+
+
+def test_tags_of_talks_below_the_first_lines(tmp_path):
+    prefix = write(tmp_path / "c", fr=["Oui", "<talkid>2</talkid>", "Non"], en=["Yes", "<talkid>2</talkid>", "No"])
+    assert pairs_of(texts_at(prefix)) == [("Oui", "Yes"), ("Non", "No")]
 
 
 def test_a_quoted_cell_may_span_lines(tmp_path):
@@ -244,6 +315,16 @@ def test_a_folder_of_several_splits_is_not_merged(tmp_path):
         texts_at(tmp_path)
 
 
+def test_a_folder_of_several_tables_is_not_merged(tmp_path):
+    for name in ("de-en", "fr-en/year=1", "fr-en/year=2"):
+        (tmp_path / name).mkdir(parents=True)
+        (tmp_path / name / "part-0.csv").write_bytes(ONE_FILE["CSV"](PAIRS))
+        (tmp_path / name / "part-1.csv").touch()
+    with pytest.raises(UsageError, match="holds de-en, fr-en"):
+        texts_at(tmp_path)
+    assert pairs_of(texts_at(tmp_path / "fr-en")) == PAIRS * 2
+
+
 BOMB = '<!DOCTYPE tmx [<!ENTITY a0 "ha">' + "".join(f'<!ENTITY a{n + 1} "{f"&a{n};" * 10}">' for n in range(9)) + "]>"
 REFUSED = {
     "line 1: the XML entity a0 is not allowed": lambda: tmx(unit("&a9;", "b"), BOMB),
@@ -255,8 +336,11 @@ REFUSED = {
     r"(?s)3 columns.*--columns 2,3.*1: 0\n  2: L'été, enfin !\n  3: Summer": lambda: lines("{n}\t{fr}\t{en}"),
     r"(?s)no columns that name both.*1 \(de\): L'été": lambda: lines("{fr}\t{en}", "de\ten\n"),
     r"(?s)2 \(sentence2\)": lambda: lines("{fr}\t{en}", "sentence1\tsentence2\n"),
-    "several columns that could hold fr": lambda: lines("{fr}\t{fr}\t{en}", "fr-CA\tfr-FR\ten\n"),
-    "longer text than that of its column fr_pays": lambda: lines("Suisse\t{fr}\t{en}", "fr_pays\tcorps\ten\n"),
+    "several columns that could hold fr": lambda: lines("{fr}\t{fr}\t{en}", "fr_title\tfr_body\ten\n"),
+    "line 5: the header comes again": lambda: lines("{fr}\t{en}", "fr\ten\n") + lines("{en}\t{fr}", "en\tfr\n"),
+    "quotes its cells with '": lambda: delimited([("fr", "en"), *PAIRS], quoting=1, quotechar="'"),
+    "directions, to judge by its column way": lambda: json_lines([{"src": "a", "tgt": "b", "way": "en-fr_FR"}]),
+    "longer text than that of its column fr_pays": lambda: lines("Canton {n}\t{fr}\t{en}", "fr_pays\tcorps\ten\n"),
     "other languages or directions": lambda: json_lines([{"src": "a", "tgt": "b", "lp": "en-fr"}]),
     "numbers or identifiers": lambda: lines("{n}\t{fr}"),
     "--source FILE --target FILE": lambda: "Oui, merci.\nNon, merci.\n",

@@ -113,6 +113,8 @@ def test_no_character_is_lost_and_no_token_begins_with_a_mark(language):
         (["le bat ##eau"], "##"),
         (["un arc @-@ en @-@ ciel", "il pleut"], "@-@"),
         (["l' eau , enfin .", "M. Blanc dort ."], "punctuation"),
+        (["l&apos; eau etc."], "Moses"),
+        (["L' eau", "Un titre"], "punctuation"),
         (["Qui est là ?", "Moi !", "Entre : il pleut."], None),
         (["Il dort .", "Elle lit.", "Il mange, puis il dort."], None),
         (["Écris à a@@b ou à c.", *["Il pleut."] * 9], None),
@@ -122,3 +124,24 @@ def test_no_character_is_lost_and_no_token_begins_with_a_mark(language):
 def test_signs_of_tokenised_text(lines, sign):
     found = sign_of_tokens(lines)
     assert sign in found if sign else found is None
+
+
+@pytest.mark.parametrize(
+    "line, raw", [("où est l'eau ?", True), ("it isn’t", True), ("l'eau coule .", False), ("aujourd'hui", False)]
+)
+def test_an_apostrophe_alone_may_show_raw_text(line, raw):
+    assert looks_raw([line]) == raw
+
+
+@pytest.mark.parametrize(
+    "language, line",
+    [
+        ("hi", "बिल्ली सोती है।"),
+        ("ta", "பூனை தூங்குகிறது."),
+        ("am", "ድመቷ ተኛች።"),
+        ("ur", "بلی سوتی ہے۔"),
+        ("yo", "Ẹ káàárọ̀."),
+    ],
+)
+def test_raw_text_is_told_from_its_tokens_in_other_scripts(language, line):
+    assert looks_raw([line]) and sign_of_tokens([" ".join(tokenise(line, language))])

@@ -1,5 +1,6 @@
 """The one rule that says which columns of a table hold the source, the target and the links."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +8,21 @@ from dataclasses import dataclass, replace
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.languages import base_language, is_variety, language_named, side_named, words_of
 from rulesel_core.corpus.link_formats import LINK, are_links
+from rulesel_core.corpus.swapped_sides import look_swapped
 
+_PLAIN_SIDES = {"source", "src", "target", "tgt", "trg"}
 _SIDE_WORDS = (
-    {"source", "src", "input", "inputs", "original"},
-    {"target", "tgt", "trg", "output", "targets", "translation", "translated", "reference", "ref"},
+    {"source", "src", "input", "inputs", "original", "quelle", "origen", "fuente"},
+    {"target", "tgt", "trg", "output", "targets", "translation", "translated", "reference", "ref"}
+    | {"cible", "traduction", "ziel", "ubersetzung", "destino", "traduccion"},
 )
 _TEXT_WORDS = {"text", "texte", "texto", "txt", "sentence", "sentences", "sent", "segment", "seg", "string", "phrase"}
-_TEXT_WORDS |= {"content", "utterance", "line", "value"}
+_TEXT_WORDS |= {"content", "utterance", "line", "value", "version", "satz", "frase"}
 _LANGUAGE_WORDS = {"lang", "language", "lng", "locale", "langue", "lp"}
 _NO_TEXT_WORDS = {"id", "ids", "no", "nr", "num", "index", "idx", "key", "speaker", "author", "url", "file", "path"}
 _NO_TEXT_WORDS |= {"score", "len", "length", "count", "audio", "date", "domain", "non", "note", "comment"}
-_HEADING_WORDS = set().union(*_SIDE_WORDS, _TEXT_WORDS, _LANGUAGE_WORDS, _NO_TEXT_WORDS, {"col", "column", "l", "side"})
+_USUAL_WORDS = _TEXT_WORDS.union(*_SIDE_WORDS)
+_HEADING_WORDS = _USUAL_WORDS | _LANGUAGE_WORDS | _NO_TEXT_WORDS | {"col", "column", "l", "side"}
 _NO_TEXT = re.compile(r"[-+.,:/\d\s]+|\w+://\S+|(?=\D*\d)[\w.:/#-]+", re.ASCII)
 
 
@@ -51,6 +56,18 @@ class Sample:
         values = self.values(column)
         return sum(bool(_NO_TEXT.fullmatch(value[:200])) for value in values) <= 0.9 * len(values)
 
+    def _repeats(self, column: int) -> bool:
+        values = self.values(column)
+        return 3 * len(set(values)) <= len(values) and is_short(values)
+
+    @functools.cached_property
+    def _has_two_texts(self) -> bool:
+        return sum(self.is_text(column) and not self._repeats(column) for column in range(self.width)) > 1
+
+    def is_label(self, column: int) -> bool:
+        """A few short values that repeat, beside two columns of text: a `source` that names a web site, say."""
+        return bool(self.values(column)) and self._repeats(column) and self._has_two_texts
+
     def names_languages(self, column: int, languages: tuple[str, str]) -> bool:
         values = set(self.values(column))
         if not values or len(values) > 100 or any(len(value) > 25 for value in values):
@@ -59,18 +76,27 @@ class Sample:
             side_named(value, languages) is not None for value in values
         )
 
+    def has_other_directions(self, column: int, languages: tuple[str, str]) -> bool:
+        """Whether it has values such as `en-fr` or `de-en`, and `languages` are French and English."""
+        for words in map(words_of, {value for value in self.values(column) if len(value) <= 25 and " " not in value}):
+            if 1 < len(words) <= 4 and language_named(words[:1], languages):
+                first, *others = (side_named(word, languages) for word in words)
+                if first != 0 and set(others) - {first, None} and all(len(word) <= 4 for word in words):
+                    return True
+        return False
+
     def length(self, column: int) -> int:
         return sum(map(len, self.values(column)))
 
     def label(self, column: int) -> str:
         return f"{column + 1} ({self.names[column]})" if self.names and self.names[column] else str(column + 1)
 
-    def unclear(self, problem: str) -> Unclear:
+    def unclear(self, problem: str, likely: Sequence[int] = ()) -> Unclear:
         def shown(column: int) -> str:
             value = " ".join(next(iter(self.values(column)), "").split())
             return f"\n  {self.label(column)}: {value[:60]}{'...' * (len(value) > 60)}"
 
-        texts = [column + 1 for column in range(self.width) if self.is_text(column)]
+        texts = [column + 1 for column in likely or filter(self.is_text, range(self.width))]
         example = ",".join(map(str, texts[:2] if len(texts) > 1 else (1, 2)))
         return Unclear(
             f"{self.url} {problem}. Say which hold the source and the target, by number or name, as in --columns "
@@ -97,14 +123,28 @@ def _beside_language(words: tuple[str, ...], language: str, languages: tuple[str
     if base_language(languages[0]) != base_language(languages[1]):
         for size in (3, 2, 1):
             for start in range(len(words) - size + 1):
-                if language_named(words[start : start + size], languages) == base_language(language):
+                if _language_in(words[start : start + size], languages) == base_language(language):
                     return words[:start] + words[start + size :]
     return None
 
 
+def _language_in(words: tuple[str, ...], languages: tuple[str, str]) -> str | None:
+    """A name may be inflected, as in `version anglaise` or `englischer Text`."""
+    stems = [(words[0][:-cut],) for cut in (1, 2) if len(words) == 1 and len(words[0]) - cut > 5]
+    return next(filter(None, (language_named(some, languages) for some in (words, *stems))), None)
+
+
+def _heading_words(name: str, languages: tuple[str, str]) -> tuple[str, ...]:
+    """In `Phrase en français`, `en` is no code."""
+    words = words_of(name)[:12]
+    spelled_out = (at for at in range(1, len(words)) if len(words[at]) > 3 and language_named(words[at:], languages))
+    at = next(spelled_out, 0) if " " in name else 0
+    return words[: at - 1] + words[at:] if at and words[at - 1] in ("en", "in", "auf", "em") else words
+
+
 def _rank(name: str, side: int, languages: tuple[str, str]) -> int | None:
     """How well a heading names a side: 0 its very code, 1 its language, 2 as `source` does, 3 with unknown words."""
-    words, last = words_of(name)[:12], words_of(name.rpartition(".")[2])
+    words, last = _heading_words(name, languages), words_of(name.rstrip(".").rpartition(".")[2])
     if last == words_of(languages[side]) and not _NO_TEXT_WORDS & set(words[: -len(last)]):
         return 0
     rest = _beside_language(words, languages[side], languages)
@@ -113,9 +153,10 @@ def _rank(name: str, side: int, languages: tuple[str, str]) -> int | None:
             return 1
         if (_NO_TEXT_WORDS | _LANGUAGE_WORDS) & set(rest):
             return None
-        usual = _TEXT_WORDS.union(*_SIDE_WORDS)
         leads = words[len(words) - len(rest) :] == rest  # a region follows its language
-        return 1 if all(word in usual or (leads and is_variety(word)) for word in rest) else 3
+        if leads and name.endswith(")") and words_of(name.partition("(")[2]) == rest:  # `English (United States)`
+            return 1
+        return 1 if all(word in _USUAL_WORDS or (leads and is_variety(word)) for word in rest) else 3
     rest = tuple(word for word in last if word not in _TEXT_WORDS) or words[-2:-1]
     return 2 if len(rest) == 1 and rest[0] in _SIDE_WORDS[side] else None
 
@@ -140,6 +181,12 @@ def is_short(cells: Sequence[str]) -> bool:
     return all(len(cell) <= 40 and len(cell.split()) <= 4 and not re.search(r"[.!?…。]$", cell) for cell in cells)
 
 
+def _could_be_heading(cell: str) -> bool:
+    """`Eng.` and `The French text as it was sent` could."""
+    is_abbreviated = re.fullmatch(r"[^\W\d]{2,4}\.", cell)
+    return bool(is_short([cell]) or is_abbreviated or (len(cell) <= 60 and _TEXT_WORDS & set(words_of(cell))))
+
+
 def could_be_header(cells: Sequence[str], languages: tuple[str, str]) -> bool:
     """Whether a first row that does not name both sides is likelier a header than a pair."""
     filled = [cell for cell in cells if cell]
@@ -153,8 +200,8 @@ def _candidates(sample: Sample, languages: tuple[str, str]) -> list[list[tuple[i
     """For each side, the columns that fit it best, with their rank."""
     names = sample.names or ()
     exact = [[n for n, name in enumerate(names) if words_of(name) == words_of(language)] for language in languages]
-    if all(len(columns) == 1 and sample.is_text(columns[0]) for columns in exact):
-        return [[(0, columns[0])] for columns in exact]
+    if all(len(found) == 1 and sample.is_text(found[0]) and not sample.is_label(found[0]) for found in exact):
+        return [[(0, found[0])] for found in exact]
     ranked: list[list[tuple[int, int]]] = [[], []]
     for column, name in enumerate(names):
         ranks = [_rank(name, side, languages) for side in (0, 1)]
@@ -163,16 +210,25 @@ def _candidates(sample: Sample, languages: tuple[str, str]) -> list[list[tuple[i
         if rank is None or (other is not None and 2 not in (rank, other) and rank > 0):  # as in `fr-en`
             continue
         if sample.is_text(column) or (rank == 0 and name.lower() not in _NO_TEXT_WORDS):
-            if rank == 2 and words_of(name)[-1] in ("source", "src", "target", "tgt", "trg"):
-                ranked[side] = [one for one in ranked[side] if one[0] != 2 or _is_plain_side(names[one[1]])]
-            elif rank == 2 and any(one[0] == 2 and _is_plain_side(names[one[1]]) for one in ranked[side]):
-                continue
-            ranked[side].append((rank, column))
-    return [[one for one in some if one[0] == min(some)[0]] for some in ranked]
+            ranked[side] += [] if sample.is_label(column) else [(rank, column)]
+    nested = [[one for one in some if names[one[1]].startswith("translation.")] for some in ranked]
+    best = [[one for one in some if one[0] == min(some)[0]] for some in (nested if all(nested) else ranked)]
+    return [_preferred(some, names, side, languages) for side, some in enumerate(best)]
+
+
+def _preferred(
+    equals: list[tuple[int, int]], names: Sequence[str], side: int, languages: tuple[str, str]
+) -> list[tuple[int, int]]:
+    """`source` goes before `input`, and of several regions, such as `fr-FR` and `fr-CA`, the first is taken."""
+    paths = [names[column].rpartition(".") for _, column in equals]
+    regions = {words_of(last) for _, _, last in paths if side_named(last, languages) == side}
+    if len(regions) == len(equals) and len({path for path, _, _ in paths}) == 1 and all(len(r) > 1 for r in regions):
+        return equals[:1]
+    return [one for one in equals if one[0] == 2 and _is_plain_side(names[one[1]])] or equals
 
 
 def _is_plain_side(name: str) -> bool:
-    return bool({"source", "src", "target", "tgt", "trg"} & set(words_of(name)))
+    return not _PLAIN_SIDES.isdisjoint(words_of(name))
 
 
 def names_both_sides(sample: Sample, languages: tuple[str, str], given: Sequence[str] | None) -> bool:
@@ -180,7 +236,7 @@ def names_both_sides(sample: Sample, languages: tuple[str, str], given: Sequence
     names = sample.names or ()
     if given and not all(map(str.isdecimal, given)):
         return all(one.isdecimal() or _named(one, names) for one in given)
-    short = [name if is_short([name]) else "" for name in names]
+    short = [name if _could_be_heading(name) else "" for name in names]
     if sum(map(bool, short)) < 2:
         return False
     best = _candidates(replace(sample, names=short), languages)
@@ -188,8 +244,16 @@ def names_both_sides(sample: Sample, languages: tuple[str, str], given: Sequence
         return False
     # `French title` and `English title` are headings; `Parlez français` and `Speak English` are a pair.
     headings = [names[some[0][1]] for some in best]
-    rests = {_beside_language(words_of(name), one, languages) for name, one in zip(headings, languages, strict=True)}
-    return len(rests) == 1 or not any(some[0][0] == 3 and " " in names[some[0][1]] for some in best)
+    if all(some[0][0] == 2 for some in best) and not is_short(headings):
+        return False
+    rests = [
+        _beside_language(_heading_words(name, languages), one, languages)
+        for name, one in zip(headings, languages, strict=True)
+    ]
+    sure = [some[0][0] < 3 or " " not in names[some[0][1]] for some in best]
+    spelled_out = all(any(len(word) > 3 and _language_in((word,), languages) for word in words_of(h)) for h in headings)
+    name_text = all(_TEXT_WORDS.intersection(rest or ()) for rest in rests)
+    return all(sure) or (rests[0] == rests[1] and is_short(headings)) or (spelled_out and name_text)
 
 
 def _named(given: str, names: Sequence[str]) -> list[int]:
@@ -224,6 +288,7 @@ def _by_names(sample: Sample, languages: tuple[str, str], texts: list[int]) -> C
         return Choice((best[0][0][1], best[1][0][1]))
     tags = [column for column, name in enumerate(names) if _LANGUAGE_WORDS & set(words_of(name))]
     texts = [column for column in texts if column not in tags and not _NO_TEXT_WORDS & set(words_of(names[column]))]
+    texts = [column for column in texts if not sample.is_label(column)]
     partners = {tag: [text for text in texts if _stem(names[text]) == _stem(names[tag])] for tag in tags}
     tagged = {found[0]: tag for tag, found in partners.items() if len(found) == 1 and _stem(names[tag])}
     if len(tagged) == 2:
@@ -253,10 +318,12 @@ def _by_names(sample: Sample, languages: tuple[str, str], texts: list[int]) -> C
     if len(tags) == 1 and len(unnamed) == 1 and sample.names_languages(tags[0], languages):
         tagged = {sides[unnamed[0]]: tags[0]}
     elif not tagged and unnamed:
-        for tag in tags:
-            values = {words_of(value) for value in sample.values(tag)}
-            if len(values) > 1 or any(len(v) == 2 and side_named(v[1], languages) == 0 for v in values):
-                raise sample.unclear(f"has other languages or directions, to judge by its column {names[tag]}")
+        for column, name in enumerate(names):
+            varies = column in tags and len({side_named(value, languages) for value in sample.values(column)}) > 1
+            if (varies and "orig" not in name.lower()) or (
+                column not in sides and sample.has_other_directions(column, languages)
+            ):
+                raise sample.unclear(f"has other languages or directions, to judge by its column {name}")
     return Choice(sides, languages=(tagged.get(sides[0]), tagged.get(sides[1])))
 
 
@@ -303,6 +370,10 @@ def choose(sample: Sample, languages: tuple[str, str], given: Sequence[str] | No
         choice = _by_names(sample, languages, list(filter(sample.is_text, others)))
     else:
         choice = _by_position(sample, languages, others if sample.width > 2 else list(range(sample.width)))
+    if not given and choice.languages == (None, None):
+        by_language = any(_rank(names[column], side, languages) in (0, 1) for side, column in enumerate(choice.sides))
+        if not by_language and look_swapped(sample.values(choice.sides[0]), sample.values(choice.sides[1]), languages):
+            raise sample.unclear(f"seems to hold {languages[1]} where {languages[0]} is expected", choice.sides[::-1])
     if len(links := [column for column in links if column not in choice.sides]) > 1:
         raise sample.unclear("has several columns of word links")
     choice = replace(choice, links=links[0] if links else None)

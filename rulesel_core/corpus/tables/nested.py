@@ -25,6 +25,10 @@ _BLANKS = re.compile(r"[\s\ufeff]*")
 _DECODER = json.JSONDecoder(strict=False)
 
 
+class StringList(tuple[str, ...]):
+    """A list of strings, which may be the tokens of one text."""
+
+
 def _row(value: Any) -> Any:
     return value if isinstance(value, dict | list) else "malformed_line"
 
@@ -159,19 +163,24 @@ def _are_links(value: Any) -> bool:
 def flattened(value: Any, path: str = "", depth: int = 0) -> dict[str, Any]:
     value = _by_language(value)
     items = value.items() if isinstance(value, dict) else enumerate(value[:_ITEMS], 1)
-    cells = {}
+    cells: dict[str, Any] = {}
     for key, inner in items:
         if isinstance(inner, list) and _are_links(inner):
             cells[f"{path}{key}"] = " ".join(f"{source}-{target}" for source, target in inner)
         elif isinstance(inner, dict | list) and depth < _DEPTH:
+            if isinstance(inner, list) and inner and all(isinstance(item, str) for item in inner):
+                cells[f"{path}{key}"] = StringList(inner)
             cells.update(flattened(inner, f"{path}{key}.", depth + 1))
         else:
             cells[f"{path}{key}"] = inner
     return cells
 
 
-def inner_rows(value: Any) -> list[Any] | None:
-    """The rows within a document such as `{"data": [...]}`, or within a table that is stored by column."""
+def inner_rows(value: Any, alone: bool = True) -> list[Any] | None:
+    """The rows within a document such as `{"data": [...]}`, or within a table that is stored by column.
+
+    Only in a value that is `alone` in its file may each key name a row.
+    """
     if not isinstance(value, dict) or not value:
         return None
     lists = [v for v in value.values() if isinstance(v, list) and v and all(isinstance(row, dict | list) for row in v)]
@@ -186,5 +195,5 @@ def inner_rows(value: Any) -> list[Any] | None:
     if all(isinstance(column, dict) for column in columns):
         if all(column.keys() == columns[0].keys() for column in columns) and all(map(str.isdecimal, columns[0])):
             return [{name: column[row] for name, column in value.items()} for row in columns[0]]
-        return columns
+        return columns if alone else None
     return None

@@ -1,6 +1,7 @@
 """A table of any format as rows of source, target and links."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -45,6 +46,7 @@ class PairTable:
     dialect: Dialect | None = None  # of TSV and CSV
     header: Line | None = None
     inner: bool = False  # the rows lie within the file's values
+    headings: tuple[str, ...] = ()  # the first row, where rows are arrays and that one names the sides
 
     @property
     def header_line(self) -> int:
@@ -72,11 +74,17 @@ class PairTable:
     def _lines(self) -> Iterator[tuple[int, TableRow | list[str]]]:
         assert self.dialect is not None
         wanted, last, width = self._wanted(), max(self.choice.sides), self.dialect.width
+        header = sorted(self.header.cells or ()) if self.header else []
         for number, cells, text in self.dialect.rows(each_line(read_blocks(self.url, self.encoding))):
             if cells is None or not text.strip(" \t\r\f\v"):
                 yield number, TableRow(number, text, text, fault="too_long" * (cells is None))
             elif self.header and cells == self.header.cells:
                 continue
+            elif cells[0] in header and sorted(cells) == header:
+                raise UsageError(
+                    f"{self.url}, line {number}: the header comes again, with its columns in another order. "
+                    "Give each table a file of its own."
+                )
             elif not any(cells):
                 yield number, TableRow(number, "", "")
             elif number < self.header_line or len(cells) <= last or any(cells[width:]):
@@ -107,6 +115,8 @@ class PairTable:
             if isinstance(row, str):
                 yield line, TableRow(line, "", "", fault=row)
                 continue
+            if self.headings and tuple(row.values()) == self.headings:
+                continue
             values = [row.get(key) if key else None for key in keys]
             for side in (0, 1):
                 if keys[side] not in row:
@@ -129,7 +139,7 @@ class PairTable:
         sample, choice = Sample(self.url, self.names, (), 0), self.choice
 
         def label(column: int) -> str:
-            return f"column {sample.label(column)}" if self.dialect else self.names[column]
+            return f"column {sample.label(column)}" if self.dialect else (self.headings or self.names)[column]
 
         found = [f"separated by {SEPARATORS[self.dialect.separator]}"] if self.format == "CSV" and self.dialect else []
         if self.dialect:
@@ -151,6 +161,8 @@ def _text(value: Any) -> str | None:
     if isinstance(value, str):
         # JSON can hold half of a surrogate pair, which is no character.
         return value if value.isascii() else value.encode(errors="replace").decode()
+    if isinstance(value, nested.StringList):
+        return _text(" ".join(value))
     if isinstance(value, bytes):
         try:
             return value.decode()
@@ -162,6 +174,13 @@ def _text(value: Any) -> str | None:
 def _sample_of(table: PairTable, rows: Sequence[dict[str, Any]]) -> Sample:
     """Spellings of a language that never meet in one row count as one column."""
     names = list(itertools.islice(dict.fromkeys(name for row in rows for name in row), COLUMN_LIMIT))
+    for name in list(names):
+        # A list of tokens is one text. Any other list of strings is a column for each item.
+        if lists := [row[name] for row in rows if isinstance(row.get(name), nested.StringList)]:
+            if len(rows) > 1 and max(map(len, lists)) > 2 and not any(" " in item for one in lists for item in one):
+                names = [other for other in names if other.rpartition(".")[0] != name]
+            elif not any(isinstance(row.get(name), str) for row in rows):
+                names.remove(name)
     if table.format != PARQUET and len({tuple(row) for row in rows}) > 1:
         for side in (0, 1):
             alike = [name for name in names if side_named(name.rpartition(".")[2], table.languages) == side]
@@ -180,7 +199,11 @@ def _chosen(table: PairTable, rows: Sequence[dict[str, Any]], given: Sequence[st
     sample = _sample_of(table, rows)
     names = tuple(sample.names or ())
     if all(map(str.isdecimal, names)):  # rows that are arrays
-        sample = replace(sample, names=None)
+        below = replace(sample, names=sample.rows[0], rows=sample.rows[1:])
+        if len(rows) > 1 and names_both_sides(below, table.languages, given):
+            sample, table = below, replace(table, headings=tuple(sample.rows[0]))
+        else:
+            sample = replace(sample, names=None)
     if given and table.format in (TMX, WMT_XML) and all(map(str.isdecimal, given)):
         given = None  # numbers are meant for another file of the same command
     try:
@@ -202,10 +225,13 @@ def open_keyed(
     head = list(itertools.islice(rows, HEAD_LINES))
     if not head:
         return table
+    within = nested.inner_rows(next(table._values())[1], alone=len(head) == 1)
     try:
+        if within and len(head) == 1 and given and all(map(str.isdecimal, given)):
+            raise Unclear(f"{url} holds no row. Check the file.")  # the numbers count the columns of the rows within
         return _chosen(table, head, given)
     except Unclear as unclear:
-        if nested.inner_rows(next(table._values())[1]):
+        if within:
             table = replace(table, inner=True)
             inner = (row for _, row in table.flat_rows() if not isinstance(row, str))
             if inner_head := list(itertools.islice(inner, HEAD_LINES)):
@@ -234,17 +260,33 @@ def _sample_below(url: str, header: Line | None, lines: Sequence[Line], dialect:
 def _header(
     url: str, lines: Sequence[Line], dialect: Dialect, languages: tuple[str, str], given: Sequence[str] | None
 ) -> Line | None:
-    for line in lines[: min(HEADER_ROWS, max(len(lines) - 1, 1))]:
+    def is_header(line: Line) -> bool:
         several = 1 < len(line.cells or ()) <= COLUMN_LIMIT
-        if several and names_both_sides(_sample_below(url, line, lines, dialect), languages, given):
+        return several and names_both_sides(_sample_below(url, line, lines, dialect), languages, given)
+
+    for at, line in enumerate(lines[: min(HEADER_ROWS, max(len(lines) - 1, 1))]):
+        if is_header(line):
+            # Of a header in two rows, such as `Source` above `English`, the lower one counts.
+            for lower in lines[at + 1 : -1][:1]:
+                sides = {side_named(cell, languages) for cell in lower.cells or () if len(cell) <= 40}
+                if lower.cells != line.cells and {0, 1} <= sides and is_header(lower):
+                    return lower
             return line
     return None
+
+
+def _numbers_columns(cells: Sequence[str]) -> bool:
+    """The header that pandas writes for columns without names."""
+    named = list(cells[1:] if cells[:1] == [""] else cells)
+    return len(named) > 1 and named == list(map(str, range(len(named))))
 
 
 def _other_header(url: str, lines: Sequence[Line], dialect: Dialect, languages: tuple[str, str]) -> Line | None:
     """A first row that does not name both sides, and yet is no pair."""
     width = usual_width(lines)
     first = next((line for line in lines if filled_width(line.cells or []) >= width), None)
+    if first and _numbers_columns(first.cells or []):
+        return first
     if first is None or len(lines) < 2 or not could_be_header(first.cells or [], languages):
         return None
     sample = _sample_below(url, first, lines, dialect)
@@ -285,6 +327,10 @@ def open_delimited(
     header = header or _other_header(url, lines, dialect, languages)
     dialect = replace(dialect, width=_sample_below(url, header, lines, dialect).width)
     sample = _sample_below(url, header, [line for line in dialect.rows(head) if any(line.cells or ())], dialect)
+    if header and all(re.fullmatch("'.*'", cell) for cell in header.cells or () if cell):
+        raise UsageError(f"{url} quotes its cells with ', which rulesel does not read. Write it again with \".")
+    if header and _numbers_columns(header.cells or []):
+        sample = replace(sample, names=None)
     choice = choose(sample, languages, given)
     form = "TSV" if dialect.separator == "\t" else "CSV"
     return PairTable(url, form, languages, encoding, choice, tuple(sample.names or ()), dialect, header)

@@ -13,6 +13,7 @@ from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.formats import Column
+from rulesel_core.corpus.inventory import say_how_tables_are_read
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.prepare.cleaning import CleanSplit
@@ -115,6 +116,7 @@ def read_held_out(prefix: str, reader: TextReader) -> HeldOut:
     text, *others = reader.find([prefix])
     if others:
         raise UsageError(f"{prefix} stands for {len(others) + 1} sets of files. Name one, or join them.")
+    say_how_tables_are_read([text.columns["source"]])
     (raw_source, raw_target), record = reader.raw_sides(text), reader.record or TextRecord()
     if raw_source or raw_target:
         (record.source if raw_source else record.target).announce(prefix, asked=bool(reader.raw))
@@ -146,6 +148,7 @@ class LanguageModelSource:
             if not train:
                 raise UsageError("There is no language model. Give --train PREFIX to estimate one from, or --lm FILE.")
             self._texts = reader.find(train)
+            say_how_tables_are_read(text.columns["source"] for text in self._texts)
 
     def _blocks(self, ready: Sequence[RawText], cleaned: CleanSplit | None) -> Iterator[bytes]:
         for text in ready:
