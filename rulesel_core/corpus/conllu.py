@@ -12,6 +12,7 @@ from rulesel_core.corpus.spelling import same_word, tokens_of
 
 _ID = re.compile(r"([0-9]{1,9})(?:([-.])([0-9]{1,9}))?")
 _DECLARED = re.compile(r"#\s*global\.columns\s*=(.*)")
+_NO_HEAD = re.compile(r"_|-1?|[0-9|]+")  # or several, which make no tree
 _NUMBER = re.compile("[0-9]{1,9}")
 
 
@@ -53,11 +54,20 @@ def _declared(names: list[str], url: str) -> ConllLayout:
     return ConllLayout("CoNLL-U Plus", width, at("LEMMA"), pos, arcs, names.index("FORM"))  # type: ignore[arg-type]
 
 
+def _unknown_layout(url: str, width: int) -> UsageError:
+    return UsageError(
+        f"{url} has one word a line in {width} columns, a CoNLL layout that rulesel does not know. Convert it to "
+        "CoNLL-U, or number the words and name the columns in a first line such as "
+        "`# global.columns = ID FORM UPOS HEAD DEPREL`."
+    )
+
+
 def find_layout(head: list[bytes], url: str, role: str) -> ConllLayout | None:
     """None for a file that does not have one word a line."""
     lines = [line.decode(errors="replace") for line in head]
-    if lines and (declared := _DECLARED.match(lines[0])):
-        return _declared(declared[1].split(), url)
+    for comment in itertools.takewhile(lambda line: line.startswith("#"), lines):
+        if declared := _DECLARED.match(comment):
+            return _declared(declared[1].split(), url)
     filled = [line for line in lines if line.strip() and not line.startswith("#")]
     tabs = any("\t" in line for line in filled[:5])
     rows = [[cell.strip() for cell in line.split("\t" if tabs else None)] for line in filled]
@@ -65,30 +75,36 @@ def find_layout(head: list[bytes], url: str, role: str) -> ConllLayout | None:
     width = min(map(len, rows[:5]), default=0)
     rows = [row for row in rows if len(row) >= width and row[0].isdecimal()]
 
-    def holds_heads(column: int, blank: bool = False) -> bool:
+    def holds_heads(column: int) -> bool:
         values = [row[column] for row in rows] if column < width else []
-        heads = sum(bool(_NUMBER.fullmatch(value)) or (blank and value == "_") for value in values)
-        return heads * 2 > len(values) and (blank or "0" in values)
+        return sum(bool(_NUMBER.fullmatch(value)) for value in values) * 2 > len(values) and "0" in values
+
+    def is_blank(column: int) -> bool:
+        return sum(bool(_NO_HEAD.fullmatch(row[column])) for row in rows) * 2 > len(rows)
+
+    def holds_lemmas(column: int) -> bool:
+        alike = sum(row[1].isalpha() and row[column][:2].lower() == row[1][:2].lower() for row in rows)
+        return alike * 2 > len(rows)
 
     layout = None
     if numbered and width >= 8 and holds_heads(6):
         layout = _CONLLU
-    elif numbered and width >= 12 and (holds_heads(9) or (holds_heads(8, tabs) and holds_heads(9, blank=True))):
-        layout = _2009 if holds_heads(8) or holds_heads(9) or width > 12 else _CONLLU
-    elif numbered and width >= 10 and holds_heads(8) and not holds_heads(6):
+    elif numbered and width >= 12 and holds_heads(9):
+        layout = _2009
+    elif numbered and width >= 10 and holds_heads(8):
         layout = _2009 if width >= 12 and {row[9] for row in rows} <= {"_", "-1"} else _2008
-    elif numbered and width >= 8 and tabs and holds_heads(6, blank=True):
+    elif numbered and width >= 12 and is_blank(8) and (is_blank(3) or holds_lemmas(3)):  # tagged, and not parsed
+        layout = _2009
+    elif numbered and width >= 8 and tabs and is_blank(6):
         layout = _CONLLU
-    elif numbered and width == 7 and holds_heads(5, blank=tabs):
+    elif numbered and width == 7 and (holds_heads(5) or (tabs and is_blank(5))):
         layout = _CORENLP
+    if layout is not None and len(rows) > 20 and holds_lemmas(layout.pos[0]):
+        raise _unknown_layout(url, width)
     if layout is not None:
         return replace(layout, tabs=tabs)
     if _has_a_word_a_line(lines, filled, tabs, role):
-        raise UsageError(
-            f"{url} has one word a line in {width} columns, a CoNLL layout that rulesel does not know. Convert it to "
-            "CoNLL-U, or number the words and name the columns in a first line such as "
-            "`# global.columns = ID FORM UPOS HEAD DEPREL`."
-        )
+        raise _unknown_layout(url, width)
     return None
 
 

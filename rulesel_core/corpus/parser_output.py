@@ -8,7 +8,15 @@ from rulesel_core.corpus.lines import LINE_LIMIT, TOO_LONG
 from rulesel_core.corpus.tree_kernel import join_indented
 
 _DEPENDENCY = rb"[^\s(]{1,80}\(\S{1,200}-[0-9]+'*, \S{1,200}-[0-9]+'*\)"
-_REMARK = rb"# Parse [0-9]+ with score.*|Parsing \[sent\..*|Parsing file:.*|Parsed (?:file:|[0-9]+ words).*"
+_REMARK = b"|".join(
+    [
+        rb"(?:#|%%) .*",
+        rb"Parsing \[sent\..*|Parsing file:.*|Parsed (?:file:|[0-9]+ words).*",  # Stanford
+        rb"[^\s(]\S{0,200}/[^\s/]{1,20}(?: \S{1,200}/[^\s/]{1,20})*",  # its words with their tags
+        rb"(?:log)?vitprob=\S+",  # BitPar
+        rb"1\t[^\s(]+",  # Charniak's number of parses, and the sentence's name
+    ]
+)
 _BESIDE_TREES = re.compile(rb"^(?:%s|%s|-?[0-9]+\.[0-9]+(?:[eE]-?[0-9]+)?) *\n" % (_DEPENDENCY, _REMARK), re.MULTILINE)
 _NOTICE, _SKIPPED = b"Sentence skipped", b"SENTENCE_SKIPPED_OR_UNPARSABLE"
 

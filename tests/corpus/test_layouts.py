@@ -130,6 +130,10 @@ CONLL_LAYOUTS = {
         "# global.columns = ID HEAD FORM DEPREL UPOS LEMMA\n",
         "{n}\t{head}\t{form}\t{relation}\t{pos}\t{lemma}",
     ),
+    "CoNLL-U Plus below a comment": (
+        "# newdoc\n# global.columns = ID FORM UPOS LEMMA XPOS FEATS HEAD DEPREL\n",
+        "{n}\t{form}\t{pos}\t{lemma}\t_\t_\t{head}\t{relation}",
+    ),
     "CoNLL-X with spaces": ("", "{n}  {form} {lemma} {pos} X _ {head} {relation}"),
 }
 WORDS = [("les", "le", "DET", 2, "det"), ("rois", "roi", "NOUN", 3, "nsubj"), ("lisent", "lire", "VERB", 0, "root")]
@@ -153,6 +157,29 @@ def test_other_conll_layouts(tmp_path, layout):
 def test_an_unknown_conll_layout_is_refused(tmp_path, row):
     with pytest.raises(UsageError, match="one word a line in [48] columns.*global.columns"):
         read(with_conll(tmp_path, "", row))
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "_ {lemma} _ {pos} _ _ -1 -1 _ _ _ _",
+        "{lemma} {lemma} {pos} {pos} sg sg _ _ _ _",
+        "{lemma} {pos} X _ 2|3 a|b _ _",
+    ],
+)
+def test_tags_without_a_tree(tmp_path, rest):
+    first, _ = read(with_conll(tmp_path, "", f"{{n}} {{form}} {rest}".replace(" ", "\t")))
+    assert (first["pos"], first["lemma"], first["source_tree"]) == (
+        ["DET", "NOUN", "VERB"],
+        ["le", "roi", "lire"],
+        None,
+    )
+
+
+def test_lemmas_are_not_taken_for_tags(tmp_path):
+    rows = [f"{n}\tmaisons\tNOUN\tmaison\t_\t_\t{n - 1}\tdep" for n in range(1, 30)]
+    with pytest.raises(UsageError, match="layout that rulesel does not know"):
+        read(write(tmp_path / "c", fr=["maisons " * 29], en=["x"], align=["0-0"], fr_conllu=rows))
 
 
 def test_the_text_decides_whether_a_contraction_is_one_token(tmp_path):
@@ -180,6 +207,10 @@ HABITS = {
     "a score before": lambda tree: f"-41.25\t{tree}",
     "a score after": lambda tree: f"{tree} ||| -1.5e-3",
     "a score above": lambda tree: f"# Parse 1 with score -3.5\n{tree}",
+    "a comment above": lambda tree: f"# sent_id = 1\n{tree}",
+    "BitPar's probability": lambda tree: f"vitprob=1.2e-20\n{tree}",
+    "Charniak's heading": lambda tree: f"1\ts7\n-52.5\n{tree}\n",
+    "words with their tags": lambda tree: f"un/DET 1/2/NUM\n\n{tree}\n",
     "dependencies": lambda tree: tree.replace(" (", "\n  (") + "\n\nnmod:de(a-2, (-1)\nroot(ROOT-0, b-3')\n",
     "dependencies after one line": lambda tree: tree + "\ndet(a-2, b-1)\n",
 }
