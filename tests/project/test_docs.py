@@ -4,10 +4,14 @@ import re
 
 import pytest
 
+import rulesel
+from pipelines.cli import COMMANDS, main
 from tests.helpers import CHECKOUT
 from tests.helpers.manual import FENCE, blocks, check_console_blocks, parsed, rulesel_commands, run_blocks, run_shell
 
 PAGES = ["README.md", *sorted(path.relative_to(CHECKOUT).as_posix() for path in CHECKOUT.glob("docs/*.md"))]
+FLAG = re.compile(r"(?<![\w-])--[a-z][\w-]*\w(?![\w-])")  # those with an underscore are Beam's or VW's
+OTHER_PROGRAMS_FLAGS = ["--runner", "--build-arg", "--noconstant", "--adaptive", "--invariant"]
 
 
 def text_of(page):
@@ -35,10 +39,43 @@ def test_the_checks_notice_mistakes(monkeypatch):
         run_shell("false | cat\ntrue\n", "a failed pipeline")
 
 
+def prose_of(page):
+    return FENCE.sub("", text_of(page))
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!\w+:|#)([^)#]+)", FENCE.sub("", text_of(page)))
+    targets = re.findall(r"\]\((?!\w+:|#)([^)#]+)", prose_of(page))
     assert [target for target in targets if not ((CHECKOUT / page).parent / target).exists()] == []
+
+
+def test_the_flags_in_the_text_exist(capsys):
+    for command in ("", *COMMANDS):
+        assert main(f"{command} --help-all".split()) == 0
+    others = (CHECKOUT / "deploy/flink/local-cluster").read_text() + " ".join(OTHER_PROGRAMS_FLAGS)
+    others += "".join(path.read_text("utf-8") for path in CHECKOUT.glob("benchmarks/*.py"))
+    known = set(FLAG.findall(f"{capsys.readouterr().out} {others}"))
+    named = {(page, flag) for page in PAGES for flag in FLAG.findall(prose_of(page))}
+    assert sorted((page, flag) for page, flag in named if flag not in known and "_" not in flag) == []
+
+
+def test_the_source_files_in_the_text_exist():
+    """A name may leave out the folders above it."""
+    folders = ("rulesel", "rulesel_core", "pipelines", "tests", "benchmarks", "examples", "deploy")
+    present = " ".join(
+        f"{path.as_posix()}{'/' * path.is_dir()} " for top in folders for path in (CHECKOUT / top).rglob("*")
+    )
+    pattern = rf"`((?:{'|'.join(folders)})/[\w./-]+|[\w/]+\.(?:py|pyx|pxd))[` ]"
+    named = {(page, name) for page in PAGES for name in re.findall(pattern, prose_of(page))}
+    assert named and sorted((page, name) for page, name in named if f"/{name} " not in present) == []
+
+
+def test_the_manual_has_every_public_name_and_teaches_no_other():
+    for page, module in (("docs/python.md", rulesel), ("docs/beam-library.md", rulesel.beam)):
+        public = set(module.__all__) - {"__version__"}
+        assert public - set(re.findall(r"`(\w+)[`(]", text_of(page))) == set()
+    internal = re.compile(r"(?m)^\s*(?:from|import) (?:pipelines|rulesel_core)\b")
+    assert [page for page in PAGES if internal.search(text_of(page))] == ["docs/contributing.md"]
 
 
 def test_readme_lists_every_page():
