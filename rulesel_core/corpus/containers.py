@@ -42,6 +42,7 @@ _TEXTS = {
     r"version https://git-lfs": ("a Git LFS pointer", "Fetch the file itself with `git lfs pull`"),
 }
 _PROLOGUE = re.compile(r"\s*(?:<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^\[>]*(?:\[.*?\]\s*)?>)", re.DOTALL | re.IGNORECASE)
+_ROWS_BELOW_COMMENTS = re.compile(r'(?:(?://|#|```).*\n\s*){1,20}\{\s*"[^"\n]*"\s*:.*\}\r?\n')
 _ROOT = re.compile(r"\s*<(?:[\w.-]+:)?([\w.-]+)[\s>/]")
 
 
@@ -85,4 +86,4 @@ def container_format(url: str) -> str | None:
     if re.match(r'\{\s*"[^"\n]*"\s*:|\[ *".*", *".*"\] *\r?(\n|$)', text):
         # A value that is spread over lines, or that fills all that was read, is not one of many lines.
         return JSONL if re.search(r"^[{\[].*[}\]][ \t,]*\r?$", text, re.MULTILINE) else JSON
-    return None
+    return JSONL if _ROWS_BELOW_COMMENTS.match(text) else None

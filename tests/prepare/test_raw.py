@@ -167,6 +167,11 @@ def test_a_title_above_the_header_is_counted_and_is_no_pair(tmp_path, separator)
     assert survey(texts, "train", lenient=False).pairs == 6
 
 
+@pytest.mark.parametrize("above", [b"// An export\n", b"```json\n"])
+def test_a_comment_above_json_lines_is_counted(tmp_path, above):
+    assert pairs_in(tmp_path, above + ONE_FILE["flat JSONL"](PAIRS)) == ["malformed_line", *PAIRS]
+
+
 def test_the_lower_row_of_a_header_in_two_rows_chooses(tmp_path):
     assert pairs_in(tmp_path, lines("{en}\t{fr}", "Source\tTarget\nEnglish\tFrench\n")) == ["malformed_line", *PAIRS]
 
@@ -265,6 +270,7 @@ def test_the_indonesian_code_is_not_taken_for_a_column_of_ids(tmp_path):
     "segment, text",
     [
         ("la porte<ph>&lt;br/></ph>puis", "la porte puis"),
+        ("है<ph/>फिर", "है फिर"),
         ("Nom<ph>{\\tab}</ph>Rue", "Nom Rue"),
         ('fin.<x id="1"/>Suite<ph/>.', "fin. Suite."),
         ("<bpt>&lt;td></bpt>un<ept>&lt;/td></ept><bpt>&lt;td></bpt>deux<ept>&lt;/td></ept>", "un deux"),

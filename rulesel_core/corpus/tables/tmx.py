@@ -3,6 +3,7 @@
 import html
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator
 from xml.parsers import expat
 
@@ -89,7 +90,8 @@ class _TmxParser:
         texts = self._segments.setdefault(self._language, [])
         if self._gap and texts and text[0].isalnum():
             last = texts[-1][-1]
-            if (last.isalnum() or last in ".,;:!?)") and (self._gap == "space" or last.islower() and text[0].isupper()):
+            ends_word = unicodedata.category(last)[0] in "LMN" or last in ".,;:!?)"
+            if ends_word and (self._gap == "space" or last.islower() and text[0].isupper()):
                 texts.append(" ")
         texts.append(text)
         self._gap = ""
