@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from typing import TextIO
 
 from pipelines.stopping import Stopping
 from rulesel_core import __version__
@@ -107,13 +108,8 @@ def _run(words: list[str], own_process: bool, stopping: Stopping) -> int:
     return 0
 
 
-def _flush_or_drop_output() -> None:
-    """Python would complain at its exit of what it cannot write, and change the status."""
-    for stream in filter(None, (sys.stdout, sys.stderr)):
-        try:
-            stream.flush()
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+def _drop(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -121,5 +117,11 @@ def main(words: Sequence[str] | None = None) -> int:
     stopping = Stopping()
     with stopping.in_charge() if words is None else contextlib.nullcontext():
         status = _run(list(sys.argv[1:] if words is None else words), words is None, stopping)
-    _flush_or_drop_output()
+    if stopping.signal and sys.stdout:
+        _drop(sys.stdout)  # its reader may have stopped reading
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:  # Python would complain of it at its exit, and change the status
+            _drop(stream)
     return status

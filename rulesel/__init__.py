@@ -5,11 +5,11 @@ These names and `rulesel.beam` are the whole public interface.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
 
 from rulesel_core import __version__
 from rulesel_core.base.errors import UsageError
 
+TYPE_CHECKING = False  # under `python -m rulesel`, `typing` and all it imports could come from the working folder
 if TYPE_CHECKING:
     from pipelines.workflows.calling import Result
     from pipelines.workflows.evaluate import evaluate
@@ -54,7 +54,7 @@ _HOMES = {
 
 if not TYPE_CHECKING:  # a type checker should still notice a mistyped name
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         """Each name is imported at its first use, so that nobody waits for libraries that they do not need."""
         if name == "beam":
             return importlib.import_module("rulesel.beam")

@@ -17,7 +17,6 @@ from rulesel_core.experiment.accuracy import add_accuracies, choose_split, empty
 from rulesel_core.experiment.bleu import Trial, add_bleus
 from rulesel_core.experiment.findings import judge_hypotheses
 from rulesel_core.experiment.results import write_results
-from rulesel_core.model import recipes
 from rulesel_core.report.experiment import write_experiment_report
 from rulesel_core.report.page import REPORT
 from rulesel_core.rules.grammar import flag_of
@@ -88,7 +87,7 @@ def experiment(given: ExperimentSettings) -> Result:
     bleu = given.bleu or bool(given.bleu_systems)
     if idle := [name for name in _ONLY_FOR_BLEU if getattr(given, name) and not bleu]:
         raise UsageError(f"{flag_of(idle[0])} is for measuring BLEU. Add --bleu, or leave it out.")
-    given, options = with_prepared_corpora(given), given.fill(recipes.Options)
+    given, options = with_prepared_corpora(given), given.learning_options()
     datasets = plan.open_datasets(given.datasets)
     entries, tuned, left_out = plan.choose_entries(datasets, given.systems or None, bleu, given.bleu_systems or None)
     pairs, split = plan.choose_pairs(entries, given.compare), choose_split(datasets, given.split, bleu)

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -22,10 +22,10 @@ from rulesel_core.export import output
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_of_spaces
 from rulesel_core.export.json_lines import row_lines
 from rulesel_core.export.moses_files import sentence_grammar_files
-from rulesel_core.export.text import tab_separated
+from rulesel_core.export.text import comma_separated, needs_quoting, tab_separated
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
 
-_TABLE_FORMATS = ("tsv", "jsonl", "parquet")
+_TABLE_FORMATS = ("tsv", "csv", "jsonl", "parquet")
 _TEXT_ROWS = 65_536
 _OUR_FILES = re.compile(r"grammar\.[0-9]+\.gz|glue-grammar|unknown-word-labels|moses\.ini")
 
@@ -47,7 +47,8 @@ class ScoreSettings(SourceFiles, Writing):
 
 def _scored(scoring: Scoring, given: ScoreSettings) -> Iterator[Scored]:
     files = given.files(scoring.manifest.annotations if given.features else scoring.annotations)
-    inputs, _ = scoring.reader(given.is_raw, given.features).from_files(files, given.lenient)
+    reader = replace(scoring.reader(given.is_raw, given.features), compose_accents=given.compose_accents)
+    inputs, _ = reader.from_files(files, given.lenient)
     if scoring.model.system.sees_reference:
         say(f"Note: {WITHOUT_TRANSLATIONS}")
     lacking: Counter[str] = Counter()
@@ -79,12 +80,16 @@ def _write_table(batches: Iterator[pa.RecordBatch], empty: pa.RecordBatch, forma
             return
         # Bad input is mostly found with the first batch, and should leave no header behind.
         first = next(batches, empty)
-        if format_ == "tsv":
-            stream.write("\t".join(first.schema.names).encode() + b"\n")
-        lines = tab_separated if format_ == "tsv" else row_lines
+        if separator := {"tsv": "\t", "csv": ","}.get(format_):
+            stream.write(separator.join(first.schema.names).encode() + b"\n")
+        lines = {"tsv": tab_separated, "csv": comma_separated, "jsonl": row_lines}[format_]
+        misleads = False
         for batch in itertools.chain([first], batches):
+            misleads = misleads or (format_ == "tsv" and needs_quoting(batch))
             for start in range(0, len(batch), _TEXT_ROWS):
                 stream.write(lines(batch.slice(start, _TEXT_ROWS)))
+    if misleads:
+        say('Note: some rules begin with " or =, which spreadsheets and CSV readers misread in TSV. Try --format csv.')
 
 
 def _check_folder(out: str, overwrite: bool) -> None:

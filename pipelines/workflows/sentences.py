@@ -35,6 +35,7 @@ class SourceFiles(RawOrPrepared, Reading):
     source: OptionalPath = setting("one sentence a line (the command reads standard input by default)", metavar="FILE")
     source_factors: OptionalPath = setting("their factors (default: SOURCE.factors, if needed)", metavar="FILE")
     source_trees: OptionalPath = setting("their trees (default: SOURCE.trees, if needed)", metavar="FILE")
+    compose_accents: bool = setting("read the text in Unicode's form NFC", False)
 
     def files(self, annotations: Iterable[str]) -> dict[str, formats.Column]:
         if self.raw and (self.source_factors or self.source_trees):

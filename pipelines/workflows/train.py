@@ -8,6 +8,8 @@ from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.settings import Amount, OnBeam, Path, SettingGroup, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.limits import out_of_memory
+from rulesel_core.base.machine import format_size, usable_memory
 from rulesel_core.base.progress import say
 from rulesel_core.features.systems import SYSTEMS
 from rulesel_core.model.recipes import LEARNERS, MOST_PASSES, Options
@@ -32,6 +34,13 @@ class Learning(SettingGroup):
     learning_rate: float | None = setting("AdaGrad's step (default: by system and learner)", metavar="RATE")
     seed: int = setting("the random seed for drawing and shuffling", Options.seed)
 
+    def learning_options(self) -> Options:
+        options = self.fill(Options)
+        # The weights and their squared gradients. In a cgroup, the kernel would kill the process without a word.
+        if options.bits and (needed := 8 << options.bits) > usable_memory():
+            raise out_of_memory("lower --bits", f"--bits {options.bits} needs at least {format_size(needed)}")
+        return options
+
 
 @dataclass(kw_only=True)
 class Training(Learning, Writing, OnBeam):
@@ -47,7 +56,7 @@ class Training(Learning, Writing, OnBeam):
     def training_options(self) -> Options:
         if self.max_hours is not None and not self.max_hours > 0:
             raise UsageError(f"--max-hours is {self.max_hours}. Give a number above 0, such as 0.5.")
-        return self.fill(Options)
+        return self.learning_options()
 
 
 @dataclass

@@ -68,7 +68,7 @@ def translate(given: TranslateSettings) -> list[Any]:
     system = read_system(given.system).with_parts(given.dataset, given.lm, given.model)
     limits = {name: value for name in asdict(Search()) if (value := getattr(given, name)) is not None}
     decoder = Decoder(replace(system, search=replace(system.search, **limits)), given.cores)
-    reader = SentenceReader(system.text, system.languages[0], decoder.annotations, given.is_raw)
+    reader = SentenceReader(system.text, system.languages[0], decoder.annotations, given.is_raw, given.compose_accents)
     if sentences is None:
         inputs, raw = reader.from_files(given.files(decoder.annotations), given.lenient)
     else:

@@ -6,6 +6,9 @@ It is run as a file because `python -m` and `python -c` would import from the wo
 import os
 import sys
 
+HOME = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+"""The folder that holds rulesel's packages."""
+
 
 def _end_with(parent: int) -> None:
     """Have SIGTERM sent to this process when its parent ends, even by `kill -9`."""
@@ -33,9 +36,8 @@ def _end_with(parent: int) -> None:
 
 
 def _main(parent: str, path: str, entry: str, *arguments: str) -> None:
-    checkout = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
     own = [folder for folder in sys.path if folder != os.path.dirname(os.path.realpath(__file__))]
-    sys.path[:] = dict.fromkeys([*path.split(os.pathsep), *own, checkout])
+    sys.path[:] = dict.fromkeys([*path.split(os.pathsep), *own, HOME])
     _end_with(int(parent))
     module, function = entry.split(":")
     sys.argv[:] = [module, *arguments]

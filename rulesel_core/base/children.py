@@ -28,11 +28,10 @@ class Child:
     def __init__(
         self, entry: str, arguments: Sequence[str] = (), environment: Mapping[str, str] = {}, answers: bool = False
     ) -> None:
-        path = os.pathsep.join(folder for folder in sys.path if not _is_working_folder(folder))
+        path = _without_working_folder(folder for folder in sys.path if isinstance(folder, str))
         variables = {**os.environ, **limits.thrifty_environment(), **environment}
         if "PYTHONPATH" in variables:  # `PYTHONPATH=$PYTHONPATH:lib` leaves an empty entry, the working folder
-            folders = variables["PYTHONPATH"].split(os.pathsep)
-            variables["PYTHONPATH"] = os.pathsep.join(folder for folder in folders if not _is_working_folder(folder))
+            variables["PYTHONPATH"] = _without_working_folder(variables["PYTHONPATH"].split(os.pathsep))
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         with limits.starting_a_process():
             self._process = subprocess.Popen(
@@ -82,6 +81,12 @@ def _is_working_folder(folder: str) -> bool:
         return os.path.samefile(folder or ".", ".")
     except OSError:
         return False
+
+
+def _without_working_folder(folders: Iterable[str]) -> str:
+    """It stays if rulesel itself is imported from there, since the child must run this very code."""
+    stays = _is_working_folder(child_main.HOME)
+    return os.pathsep.join(folder for folder in folders if stays or not _is_working_folder(folder))
 
 
 class Processes(contextlib.ExitStack):

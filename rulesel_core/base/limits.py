@@ -18,6 +18,7 @@ from rulesel_core.base.machine import (
     usable_cores,
 )
 
+_FEW_TASKS = 256
 FEWEST_FILES = 32
 LEAST_ADDRESS_SPACE = 1_000_000 << 10
 """With less, libraries fail while they load, and some of them abort the process."""
@@ -57,15 +58,13 @@ def _out_of_files() -> LimitReached:
     )
 
 
+def _task_limits() -> tuple[int | None, int | None]:
+    return soft_limit(resource.RLIMIT_NPROC), cgroups.task_limit()
+
+
 def _out_of_threads() -> LimitReached:
-    limits = [
-        f"{limit:,} {name}"
-        for limit, name in (
-            (soft_limit(resource.RLIMIT_NPROC), "for this user (ulimit -u)"),
-            (cgroups.task_limit(), "for this job or container (pids.max)"),
-        )
-        if limit
-    ]
+    names = ("for this user (ulimit -u)", "for this job or container (pids.max)")
+    limits = [f"{limit:,} {name}" for limit, name in zip(_task_limits(), names, strict=True) if limit]
     if space := address_space_limit():  # each thread's stack counts
         limits.append(f"what fits into {format_size(space)} of memory (ulimit -v or -d)")
     return LimitReached(
@@ -154,4 +153,6 @@ def thrifty_environment() -> dict[str, str]:
     if address_space_limit():
         # These reserve far more than they use: Arrow's allocator a gigabyte, the others a share for each thread.
         wanted |= {"ARROW_DEFAULT_MEMORY_POOL": "system", "MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if address_space_limit() or min(filter(None, _task_limits()), default=_FEW_TASKS) < _FEW_TASKS:
+        wanted["JE_ARROW_MALLOC_CONF"] = "background_thread:false"  # it complains aloud if it cannot start
     return {name: value for name, value in wanted.items() if name not in os.environ}

@@ -153,6 +153,7 @@ def tables_of(results: Results) -> list[TextTable]:
 
 
 def _markdown(table: TextTable) -> str:
+    table = table._replace(rows=[[cell.replace("|", "\\|") for cell in row] for row in table.rows])  # a folder's name
     widths = [max(3, *map(len, column)) for column in zip(table.heads, *table.rows, strict=True)]
 
     def line(cells: list[str]) -> str:

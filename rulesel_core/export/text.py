@@ -1,10 +1,13 @@
 """Building lines of text from Arrow columns, with no Python object for each line."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+# A formula, an error value, the apostrophe itself, a truth value, or a number, date or time without letters.
+_NOT_TAKEN_AS_TEXT = r"(?i)^\s*[-=+@＝＋－＠#']|^(true|false)$|^\PL*\d\PL*(e\PL+)?$"
 
 
 def concatenate(*parts: pa.Array | str) -> pa.Array:
@@ -37,12 +40,38 @@ def text_of(lines: pa.Array) -> memoryview:
     return memoryview(data)[offsets[0] : offsets[-1]]
 
 
+def _cells(column: pa.Array) -> pa.Array:
+    """A null is an empty cell."""
+    if pa.types.is_list(column.type):
+        return join_lists(column, column.flatten().cast(pa.string()), "  ")
+    return column.cast(pa.string()).fill_null("")
+
+
+def _lines(cells: Iterable[pa.Array], separator: str) -> memoryview:
+    return text_of(concatenate(pc.binary_join_element_wise(*cells, separator), "\n"))
+
+
 def tab_separated(batch: pa.RecordBatch) -> memoryview:
-    """A line for each row, with no quoting: no token holds a tab or a line feed. A null is an empty field."""
+    """A line for each row, with no quoting: no token holds a tab or a line feed."""
+    return _lines(map(_cells, batch.columns), "\t")
 
-    def field(column: pa.Array) -> pa.Array:
-        if pa.types.is_list(column.type):
-            return join_lists(column, column.flatten().cast(pa.string()), "  ")
-        return column.cast(pa.string()).fill_null("")
 
-    return text_of(concatenate(pc.binary_join_element_wise(*map(field, batch.columns), "\t"), "\n"))
+def _is_text(kind: pa.DataType) -> bool:
+    return _is_text(kind.value_type) if hasattr(kind, "value_type") else pa.types.is_string(kind)
+
+
+def _quoted(column: pa.Array) -> pa.Array:
+    coded = _cells(column).dictionary_encode()
+    opening = pc.if_else(pc.match_substring_regex(coded.dictionary, _NOT_TAKEN_AS_TEXT), "\"'", '"')
+    return concatenate(opening, pc.replace_substring(coded.dictionary, '"', '""'), '"').take(coded.indices)
+
+
+def comma_separated(batch: pa.RecordBatch) -> memoryview:
+    """Text is in quotes, and after an apostrophe where a spreadsheet would take it for something else."""
+    return _lines((_quoted(one) if _is_text(one.type) else _cells(one) for one in batch.columns), ",")
+
+
+def needs_quoting(batch: pa.RecordBatch) -> bool:
+    """Whether most readers of `tab_separated` would find a quoted cell or a formula in it."""
+    texts = (_cells(column) for column in batch.columns if _is_text(column.type))
+    return any(pc.any(pc.starts_with(cells, mark)).as_py() for cells in texts for mark in '"=')

@@ -101,7 +101,9 @@ class _Batch:
             n_samplers=aligner.n_samplers,
         )
         # `align` starts a program, which only a child of ours can end when we are killed.
-        threads = {"OMP_NUM_THREADS": str(useful_threads(aligner.n_samplers))}  # for each direction
+        asked = os.environ.get("OMP_NUM_THREADS", "")
+        most = min(int(asked) if asked.isdecimal() else aligner.n_samplers, aligner.n_samplers)  # for each direction
+        threads = {"OMP_NUM_THREADS": str(useful_threads(most))}
         with Processes(1, "eflomal", "lower --align-at-once", threads) as process:
             list(process.starmap(align, [(source.name, target.name)]))
 

@@ -1,6 +1,7 @@
 """New source sentences that may be raw text, prepared as the training corpus was."""
 
 import itertools
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ from rulesel_core.base.progress import say, warn
 from rulesel_core.corpus import formats
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.corpus.spelling import composed
 from rulesel_core.prepare.annotation import Annotator
 from rulesel_core.prepare.conventions import TextConventions, head_of
 from rulesel_core.prepare.signs import SAMPLE_LINES, signs_of_more_than_text
@@ -45,6 +47,19 @@ def from_tokens(
         first += len(some)
 
 
+def _warning_of_accents(inputs: Iterator[Input]) -> Iterator[Input]:
+    warned = False
+    for some in inputs:
+        if some.decomposed is not None and not warned:
+            warned = True
+            warn(
+                f"line {some.decomposed + 1} of the input: an accent is stored apart from its letter, so the word "
+                "differs from its usual spelling and may match no rule. Unless the corpus is written so too, give the "
+                "text in Unicode's form NFC; `score` and `translate` make it so with --compose-accents."
+            )
+        yield some
+
+
 @dataclass(frozen=True)
 class SentenceReader:
     """Its methods give the sentences, and whether they were taken as raw."""
@@ -53,11 +68,13 @@ class SentenceReader:
     language: str
     annotations: Sequence[str]
     raw: bool | None = None  # None: if they look raw and come without factors and trees
+    compose_accents: bool = False
 
     def _prepared(self, lines: Iterable[bytes], head: Sequence[str]) -> Iterator[Input]:
         tokenised = self.conventions.tokeniser_for(() if self.raw else head, self.language)
+        lines = map(composed, lines) if self.compose_accents else lines
         tokens = (line if line in (TOO_LONG, MALFORMED) else tokenised(line.decode()) for line in lines)
-        return from_tokens(tokens, self.conventions, self.annotations)
+        return _warning_of_accents(from_tokens(tokens, self.conventions, self.annotations))
 
     def _is_raw(self, head: Sequence[str], plain: bool) -> bool:
         raw = plain and self.conventions.looks_raw(head) if self.raw is None else self.raw
@@ -76,16 +93,18 @@ class SentenceReader:
             return self._prepared(each_line(replace(text, factors=()).blocks()), head), True
         if text.format == "text" and text.factors:
             say(f"Reading the tokens as {'|'.join(text.factors)}.")
-        return sentences.from_files(files, lenient), False
+        return _warning_of_accents(sentences.from_files(files, lenient, self.compose_accents)), False
 
     def from_strings(
         self, given: str | Sentence | Iterable[str | Sentence], any_length: bool = False
     ) -> tuple[Iterator[Input], bool]:
         rest = sentences.as_sentences(given)
+        if self.compose_accents:
+            rest = (Sentence._make(text and unicodedata.normalize("NFC", text) for text in one) for one in rest)
         first = list(itertools.islice(rest, SAMPLE_LINES))
         every, head = itertools.chain(first, rest), [sentence.text for sentence in first]
         if not self._is_raw(head, plain=not any(sentence.factors or sentence.tree for sentence in first)):
-            return sentences.from_strings(every, any_length), False
+            return _warning_of_accents(sentences.from_strings(every, any_length)), False
 
         def line_of(sentence: Sentence) -> bytes:
             if sentence.factors or sentence.tree:

@@ -18,6 +18,7 @@ from rulesel_core.corpus.columns import Status
 from rulesel_core.corpus.naming import existing, without_compression
 from rulesel_core.corpus.pairs import PAIR_SCHEMA, TOKEN_LIMIT
 from rulesel_core.corpus.parallel import ParallelLines
+from rulesel_core.corpus.spelling import composed, first_decomposed
 from rulesel_core.corpus.streams import in_archive, keep_pipes
 
 SENTENCES_AT_ONCE = 2000
@@ -41,6 +42,7 @@ class Input(NamedTuple):
     too_long: np.ndarray
     statuses: dict[str, np.ndarray]  # of "factors" and "trees", where they were given
     long_words: Mapping[int, list[str]] = {}  # by row, the tokens of the sentences that are only too long
+    decomposed: int | None = None  # the first sentence with an accent that is stored apart from its letter
 
     def lacking(self, annotations: Iterable[str]) -> Counter[str]:
         """How many sentences have words but not these annotations."""
@@ -66,7 +68,8 @@ def from_blocks(blocks: dict[str, bytes], first: int, factor_order: tuple[str, .
     found["sentence"] = pa.array(np.arange(first, first + count, dtype=np.int32))
     arrays = [found.get(field.name, pa.nulls(count, field.type)) for field in PAIR_SCHEMA]
     long_words = {row: tokens.column[row].as_py() for row in np.flatnonzero(tokens.lengths > TOKEN_LIMIT).tolist()}
-    return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses, long_words)
+    decomposed = None if (row := first_decomposed(blocks["text"])) is None else first + row
+    return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses, long_words, decomposed)
 
 
 def as_sentences(given: str | Sentence | Iterable[str | Sentence]) -> Iterator[Sentence]:
@@ -133,7 +136,9 @@ def find_files(
     return {role: formats.over_text(column, files["text"]) for role, column in files.items()}
 
 
-def from_files(files: dict[str, formats.Column], lenient: bool = False) -> Iterator[Input]:
+def from_files(
+    files: dict[str, formats.Column], lenient: bool = False, compose_accents: bool = False
+) -> Iterator[Input]:
     audits = {role: AnnotationAudit(files[role], files["text"]) for role in _ROLES if role in files}
     order = files["factors"].factors if "factors" in files else _FACTOR_ORDER
     with ParallelLines(files) as lines:
@@ -142,6 +147,8 @@ def from_files(files: dict[str, formats.Column], lenient: bool = False) -> Itera
             blocks, count = lines.take(SENTENCES_AT_ONCE)
             if not count:
                 return
+            if compose_accents:
+                blocks = {name: composed(block) for name, block in blocks.items()}
             parsed = from_blocks(blocks, first, order)
             for role, audit in audits.items() if not lenient else ():
                 audit.add(first, parsed.statuses[role], ~parsed.too_long)
