@@ -187,7 +187,11 @@ def declared(kind: Any) -> dict[str, Setting]:
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
-    return next(iter(difflib.get_close_matches(word.lower(), list(known), 1, 0.7)), None)
+    word, known = word.lower(), list(known)
+    # Swapped or wrong letters leave a name as short as `out` or `dev` too little in common for difflib.
+    swapped = [name for name in known if sorted(name) == sorted(word)]
+    one_off = [name for name in known if len(name) == len(word) > 2 and sum(map(str.__ne__, name, word)) == 1]
+    return next(iter(swapped + difflib.get_close_matches(word, known, 1, 0.7) + one_off), None)
 
 
 @dataclass(kw_only=True)

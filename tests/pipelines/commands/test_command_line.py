@@ -72,6 +72,8 @@ def test_the_first_help_is_short_and_starts_with_an_example_that_parses(name, ca
         ("train d --out m --lerner softmax", "Did you mean --learner?"),
         ("train d --out m --max_hours 3", "Did you mean --max-hours?"),
         ("train d --otu m", "Did you mean --out?"),
+        ("check --dve d", "Did you mean --dev?"),
+        ("report d --oit o", "Did you mean --out?"),
         ("train d --out m --runer X", "Did you mean --runner?"),
         ("stats a b", "unrecognized arguments: b"),
         ("export d --format vw --out - --json", "--json needs standard output"),
