@@ -67,6 +67,7 @@ def test_the_source_files_in_the_text_exist():
     )
     pattern = rf"`((?:{'|'.join(folders)})/[\w./-]+|[\w/]+\.(?:py|pyx|pxd))[` ]"
     named = {(page, name) for page in PAGES for name in re.findall(pattern, prose_of(page))}
+    named -= {("docs/limits.md", "random.py")}  # a user's file
     assert named and sorted((page, name) for page, name in named if f"/{name} " not in present) == []
 
 
