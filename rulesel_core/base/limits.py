@@ -12,6 +12,7 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import (
     address_space_limit,
     format_size,
+    is_short_of_address_space,
     physical_memory,
     share_one_heap,
     soft_limit,
@@ -19,8 +20,7 @@ from rulesel_core.base.machine import (
 )
 
 _FEW_TASKS = 256
-FEWEST_FILES = 32
-LEAST_ADDRESS_SPACE = 1_000_000 << 10
+_LEAST_BYTES = {resource.RLIMIT_AS: 300_000 << 10, resource.RLIMIT_DATA: 100_000 << 10}
 """With less, libraries fail while they load, and some of them abort the process."""
 
 # C and C++ libraries give no error number, only words.
@@ -137,22 +137,20 @@ def advice(last_line: str, remedy: str) -> str:
 
 def start_within() -> None:
     """For a process that is ours alone: refuse limits that nothing can work in, and fit the libraries to the rest."""
-    if (soft_limit(resource.RLIMIT_NOFILE) or FEWEST_FILES) < FEWEST_FILES:
-        raise _out_of_files()
-    if (soft_limit(resource.RLIMIT_AS) or LEAST_ADDRESS_SPACE) < LEAST_ADDRESS_SPACE:
-        remedy = f"Raise it to `ulimit -v {LEAST_ADDRESS_SPACE >> 10}` or more."
-        raise OutOfMemory(f"Too little memory to start: {_memory_limit()}. {remedy}")
+    if any((soft_limit(kind) or least) < least for kind, least in _LEAST_BYTES.items()):
+        raise OutOfMemory(f"Too little memory to start: {_memory_limit()}. Allow 1 GB or more.")
     os.environ.update(thrifty_environment())
-    if address_space_limit():
+    if is_short_of_address_space():
         share_one_heap()
 
 
 def thrifty_environment() -> dict[str, str]:
     """Variables that keep libraries within the limits, where the user has not set them."""
-    wanted = {"OMP_NUM_THREADS": str(usable_cores())}  # Arrow and OpenBLAS read it too; none of them sees a CPU quota
-    if address_space_limit():
-        # These reserve far more than they use: Arrow's allocator a gigabyte, the others a share for each thread.
-        wanted |= {"ARROW_DEFAULT_MEMORY_POOL": "system", "MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1"}
-    if address_space_limit() or min(filter(None, _task_limits()), default=_FEW_TASKS) < _FEW_TASKS:
+    # OpenMP and Arrow see no CPU quota. Our matrices are too small for OpenBLAS's threads to help.
+    wanted = {"OMP_NUM_THREADS": str(usable_cores()), "OPENBLAS_NUM_THREADS": "1"}
+    if is_short_of_address_space():
+        # Both reserve far more than they use: Arrow's allocator a gigabyte, glibc's a share for each thread.
+        wanted |= {"ARROW_DEFAULT_MEMORY_POOL": "system", "MALLOC_ARENA_MAX": "1"}
+    if is_short_of_address_space() or min(filter(None, _task_limits()), default=_FEW_TASKS) < _FEW_TASKS:
         wanted["JE_ARROW_MALLOC_CONF"] = "background_thread:false"  # it complains aloud if it cannot start
     return {name: value for name, value in wanted.items() if name not in os.environ}

@@ -42,6 +42,12 @@ def address_space_limit() -> int | None:
     return min(filter(None, map(soft_limit, (resource.RLIMIT_AS, resource.RLIMIT_DATA))), default=None)
 
 
+def is_short_of_address_space() -> bool:
+    """Then allocators must reserve less, at some cost in speed."""
+    space = address_space_limit()
+    return space is not None and space < (8 << 30) + usable_cores() * (256 << 20)
+
+
 def usable_memory() -> int:
     space = address_space_limit()
     return physical_memory() if space is None else min(physical_memory(), max(space - _LIBRARY_BYTES, space // 2))
@@ -56,7 +62,7 @@ def share_one_heap() -> None:
 
 def keep_freed_memory() -> None:
     """Ask glibc to reuse large freed blocks. By default it unmaps them, and each task pays for fresh pages again."""
-    if platform.libc_ver()[0] == "glibc" and not address_space_limit():
+    if platform.libc_ver()[0] == "glibc" and not is_short_of_address_space():
         trim_threshold, top_pad, mmap_threshold = -1, -2, -3
         for option, size in ((trim_threshold, 1 << 30), (top_pad, 64 << 20), (mmap_threshold, 32 << 20)):
             ctypes.CDLL(None).mallopt(option, size)

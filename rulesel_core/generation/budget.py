@@ -34,7 +34,7 @@ class Budget:
 
 
 def default_memory(workers: int) -> int:
-    return min(usable_memory() // 2, max(4, workers * 5 // 4 + 1) << 30)
+    return max(_SMALLEST, min(usable_memory() // 2, max(4, workers * 5 // 4 + 1) << 30))
 
 
 def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:

@@ -17,6 +17,7 @@ from rulesel_core.base.extras import import_extra
 from rulesel_core.generation.budget import default_memory
 from rulesel_core.model import learner, load_model, vw
 
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
 GB = 1 << 30
 V2 = "30 23 0:26 / {}/v2 rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "36 27 0:33 {root} {{}}/{name} rw,relatime - cgroup cgroup rw,{name}"
@@ -105,22 +106,32 @@ def test_a_limit_is_not_taken_for_a_missing_library_nor_a_users_text_for_a_limit
         assert limits.reached(error) is None
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
+def within(limit, *words):
+    limited = ["bash", "-c", f'ulimit {limit} && exec "$@"', "bash", sys.executable, "-m", "rulesel", *words, "--quiet"]
+    return subprocess.run(limited, capture_output=True, text=True, timeout=120)
+
+
+@on_linux
+@pytest.mark.slow
+def test_generate_fits_into_little_address_space(small_corpus):
+    done = within("-v 800000", "generate", "--train", small_corpus["train"], "--langs", "fr-en", "--out", "dataset")
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@on_linux
 @pytest.mark.parametrize(
     ("limit", "command", "line"),
     [
         ("-v 1500000", "train {dataset} --bits 27 --learner softmax", "Out of memory: the limit is 1.5 GB (ulimit -v"),
         ("-d 700000", "train {dataset} --bits 28 --learner softmax", "716.8 MB (ulimit -d 700000). Allow more memory"),
-        ("-v 600000", "generate --train {train} --langs fr-en", "614.4 MB (ulimit -v 600000). Raise it to `ulimit -v"),
-        ("-n 8", "train {dataset}", "Too many open files: the limit is 8 (ulimit -n). Raise it"),
+        ("-v 200000", "generate --train {train} --langs fr-en", "204.8 MB (ulimit -v 200000). Allow 1 GB"),
+        ("-n 7", "train {dataset}", "Too many open files: the limit is 7 (ulimit -n). Raise it"),
         # Each thread's stack would be larger than all the memory.
         ("-v 2000000 -s 4000000", "train {dataset}", "Cannot start another thread or process: the limit is"),
     ],
 )
 def test_a_limit_gives_one_line(limit, command, line, sample_dataset, sample_prefixes, tmp_path):
-    words = [*command.format(dataset=sample_dataset, **sample_prefixes).split(), "--quiet", "--out", tmp_path / "out"]
-    limited = ["bash", "-c", f'ulimit {limit} && exec "$@"', "bash", sys.executable, "-m", "rulesel", *words]
-    done = subprocess.run(limited, capture_output=True, text=True, timeout=120)
+    done = within(limit, *command.format(dataset=sample_dataset, **sample_prefixes).split(), "--out", tmp_path / "out")
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and line in done.stderr, done.stderr
 
 
