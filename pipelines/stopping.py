@@ -49,7 +49,7 @@ class Stopping:
 
     def _stops_for(self, error: BaseException | None) -> bool:
         """The main thread might wait for ever for a thread that died of a limit."""
-        limit = error and limits.reached(error)
+        limit = None if error is None else limits.reached(error)
         if limit and not self.limit:
             self.limit = limit
             signal.setitimer(signal.ITIMER_REAL, 0.01)

@@ -14,7 +14,8 @@ def _end_with(parent: int) -> None:
     """Have SIGTERM sent to this process when its parent ends, even by `kill -9`."""
     import signal
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all, and the parent decides what follows
+    for number in (signal.SIGINT, signal.SIGHUP):  # a terminal sends them to all, and the parent decides what follows
+        signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if sys.platform == "linux":
         import ctypes

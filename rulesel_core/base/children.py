@@ -135,15 +135,21 @@ class Processes(contextlib.ExitStack):
         return result
 
 
+def _leave(*_: object) -> None:
+    """By an exception, on which `subprocess.run` ends its child. A second signal would come in the way of that."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit(128 + signal.SIGTERM)
+
+
 def serve() -> None:
     """The children's side of `Processes`."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # as an exception, it makes `subprocess.run` end its child
+    signal.signal(signal.SIGTERM, _leave)
     with open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # what a library prints is no answer
         while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
             function, arguments = pickle.load(sys.stdin.buffer)
             try:
-                answer = function(*arguments), None
+                answer: tuple[Any, Exception | None] = function(*arguments), None
             except Exception as error:
                 answer = None, error
             pickle.dump(answer, answers)

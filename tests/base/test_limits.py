@@ -122,7 +122,12 @@ def test_generate_fits_into_little_address_space(small_corpus):
 @pytest.mark.parametrize(
     ("limit", "command", "line"),
     [
-        ("-v 1500000", "train {dataset} --bits 27 --learner softmax", "Out of memory: the limit is 1.5 GB (ulimit -v"),
+        pytest.param(
+            "-v 1500000",
+            "train {dataset} --bits 27 --learner softmax",  # the weights fit, but not their copies
+            "Out of memory: the limit is 1.5 GB (ulimit -v 1500000)",
+            marks=pytest.mark.slow,
+        ),
         ("-d 700000", "train {dataset} --bits 28 --learner softmax", "716.8 MB (ulimit -d 700000). Allow more memory"),
         ("-v 200000", "generate --train {train} --langs fr-en", "204.8 MB (ulimit -v 200000). Allow 1 GB"),
         ("-n 7", "train {dataset}", "Too many open files: the limit is 7 (ulimit -n). Raise it"),
