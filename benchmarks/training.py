@@ -1,8 +1,9 @@
 """Compare `rulesel train` with one Vowpal Wabbit process that reads a fully shuffled `export --format vw`.
 
-Each makes one pass with the same features, table size and learning rate. rulesel is timed from start-up to exit, with
-its dev checks and checkpoints; VW's time leaves out the export and the shuffle. The export takes about 400 bytes for
-each candidate, in memory while it is shuffled and then on disk.
+Each makes one pass over all examples, with the same features and table size. VW starts without our initial squared
+gradients, so it gets the smaller step that suits that. rulesel is timed from start-up to exit, with its dev checks and
+checkpoints; VW's time leaves out the export and the shuffle. The export takes about 400 bytes for each candidate, in
+memory while it is shuffled and then on disk.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from rulesel_core.base.machine import format_size
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.features.vw_text import VW_OPTIONS
-from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe
+from rulesel_core.model.recipes import LEARNERS, Options, choose_recipe, plain_rate
 
 VW = [sys.executable, "-m", "vowpalwabbit", "--quiet"]
 
@@ -54,7 +55,7 @@ def plain_vw(dataset: str, manifest: Manifest, system: str, folder: Path) -> tup
         pool.submit(export, dataset, system, "train", train).result()
     recipe = choose_recipe(Options(system=system), manifest)
     options = ["--hash", "all", "--holdout_off", "--adaptive", "--invariant"]
-    options += ["-b", str(recipe.bits), "-l", str(recipe.learning_rate)]
+    options += ["-b", str(recipe.bits), "-l", str(plain_rate(recipe.system))]
     measurement = measure([[*VW, *VW_OPTIONS, *options, "-d", train, "-f", model]], folder / "log")
     train.unlink()
     export(dataset, system, "dev", dev)
@@ -64,7 +65,7 @@ def plain_vw(dataset: str, manifest: Manifest, system: str, folder: Path) -> tup
 
 def rulesel(dataset: str, system: str, learner: str, folder: Path) -> tuple[Measurement, float]:
     model = folder / learner
-    options = ["--system", system, "--learner", learner, "--passes", "1"]
+    options = ["--system", system, "--learner", learner, "--passes", "1", "--draw", "all"]
     measurement = measure([[*RULESEL, "train", dataset, "--out", model, *options]], folder / "log")
     # The last check rather than the best, since plain VW has no choice either.
     return measurement, json.loads((model / "model.json").read_text())["checks"][-1]["dev_accuracy"]

@@ -117,7 +117,7 @@ def _bits(system: System, kind: LearnerKind, candidates: int) -> int:
     return min(24 + (candidates >= LARGE) + (candidates >= 4 * LARGE), kind.most_bits)
 
 
-def _plain_rate(system: System) -> float:
+def plain_rate(system: System) -> float:
     return system.learning_rate or 0.04
 
 
@@ -131,7 +131,7 @@ def choose_recipe(options: Options, manifest: Manifest, draw: Draw | None = None
         learner=options.learner,
         passes=options.passes or passes,
         bits=options.bits or _bits(system, kind, candidates),
-        learning_rate=options.learning_rate or (_plain_rate(system) if system.paper else kind.learning_rate),
+        learning_rate=options.learning_rate or (plain_rate(system) if system.paper else kind.learning_rate),
         seed=options.seed,
         draw=draw,
     )
@@ -143,7 +143,7 @@ def with_first_defaults(recipe: Recipe, options: Options, manifest: Manifest) ->
         return recipe
     bits = _bits(recipe.system, LEARNERS[recipe.learner], manifest.splits["train"].candidates)
     bits = options.bits or (bits if recipe.system.local else min(bits, 24))
-    return replace(recipe, draw=None, bits=bits, learning_rate=options.learning_rate or _plain_rate(recipe.system))
+    return replace(recipe, draw=None, bits=bits, learning_rate=options.learning_rate or plain_rate(recipe.system))
 
 
 def source_recipe(recipe: Recipe, manifest: Manifest, draw: Draw | None) -> Recipe:

@@ -10,7 +10,7 @@ from rulesel_core.base import storage
 from rulesel_core.dataset.reader import RowGroup
 from rulesel_core.model.card import Recipe
 from rulesel_core.model.learner import Share, Watch, Weights
-from rulesel_core.model.vw import RECORD, Part, merge, train_part
+from rulesel_core.model.vw import RECORD, Part, initial_square, initial_weights, merge, train_part
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class SharedRound:
         storage.write_bytes(storage.join(self.folder, name), data)
 
     def _read_weights(self, name: str) -> Weights:
-        records, weights = np.frombuffer(self._read(name), RECORD), Weights.zeros(self.recipe.bits)
+        records, weights = np.frombuffer(self._read(name), RECORD), initial_weights(self.recipe)
         weights.values[records["index"]], weights.squares[records["index"]] = records["value"], records["square"]
         return weights
 
     def _write_weights(self, name: str, weights: Weights) -> None:
-        used = np.flatnonzero(np.logical_or(weights.values, weights.squares))
+        used = np.flatnonzero(np.logical_or(weights.values, weights.squares != initial_square(self.recipe)))
         self._write(name, np.rec.fromarrays([used, weights.values[used], weights.squares[used]], RECORD).tobytes())

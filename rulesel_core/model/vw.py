@@ -56,10 +56,7 @@ class VwLearner:
     run_parts: PartRunner | None = None  # threads of this process by default
 
     def initial_weights(self) -> Weights:
-        weights = Weights.zeros(self.recipe.bits)
-        if not self.recipe.system.paper:
-            weights.squares[:] = INERTIA
-        return weights
+        return initial_weights(self.recipe)
 
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
         parts = [
@@ -77,6 +74,17 @@ class VwLearner:
             used = np.flatnonzero(piece)
             pieces.append(np.rec.fromarrays([used + number * _PIECE, -piece[used]], _PREDICTION_RECORD).tobytes())
         return {VW_MODEL: b"".join(pieces)}
+
+
+def initial_square(recipe: Recipe) -> float:
+    return 0 if recipe.system.paper else INERTIA
+
+
+def initial_weights(recipe: Recipe) -> Weights:
+    weights = Weights.zeros(recipe.bits)
+    if square := initial_square(recipe):
+        weights.squares[:] = square
+    return weights
 
 
 def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: str | None = None) -> np.ndarray:
