@@ -104,7 +104,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
 
         try:
             with Stages(job.scratch):
-                runner.run(build)
+                runner.sized_for(len(shards)).run(build)
         except DamagedScratch:
             forget_tasks(job)
             raise

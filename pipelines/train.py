@@ -14,6 +14,7 @@ import numpy as np
 
 from pipelines.runners.runner import Runner
 from rulesel_core.base import storage
+from rulesel_core.base.errors import JobOutOfReach
 from rulesel_core.model.folder import SCRATCH
 from rulesel_core.model.learner import Watch, Weights
 from rulesel_core.model.shared_round import SharedRound
@@ -52,12 +53,17 @@ class RoundsOnCluster:
         scratch = storage.join(self.model, SCRATCH)
         # A new name, because a worker of a cancelled job may write late.
         work = SharedRound(storage.join(scratch, uuid.uuid4().hex), parts[0].recipe, len(parts), watch.deadline)
+        may_still_run = False
         try:
             work.prepare(weights, parts)
-            self.runner.run(lambda pipeline: pipeline | TrainRound(work))
+            self.runner.sized_for(len(parts)).run(lambda pipeline: pipeline | TrainRound(work))
             merged, candidates = work.result()
+        except JobOutOfReach:
+            may_still_run = True
+            raise
         finally:
-            storage.remove(scratch)
+            if not may_still_run:
+                storage.remove(scratch)
         weights.table[:] = merged.table
         watch.advance(candidates)
         return []

@@ -3,9 +3,10 @@
 They may change in any release, so `pyproject.toml` allows only the release of Beam that the tests have run with.
 """
 
+import contextlib
 import functools
 import importlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NoReturn
 
 import apache_beam as beam
@@ -13,6 +14,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.portability import python_urns
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
 from apache_beam.runners.worker import statesampler
+from apache_beam.utils.retry import PermanentException
 
 from rulesel_core.base.errors import UsageError
 
@@ -101,3 +103,35 @@ def load_dataflow_client() -> None:
     importlib.import_module("apache_beam.runners.dataflow.internal.apiclient")
     # Beam lacks it if a local run in this process came first; see `beam_import`.
     dataflow_runner.dataflow_api = importlib.import_module("google.cloud.dataflow")
+
+
+@contextlib.contextmanager
+def refusals_not_retried() -> Iterator[None]:
+    """While it stages files for Dataflow, Beam takes a refusal for a passing fault, and retries it for minutes."""
+    from apache_beam.runners.dataflow.internal.apiclient import DataflowApplicationClient
+    from google.api_core.exceptions import Forbidden, NotFound
+
+    stage_file = DataflowApplicationClient.stage_file
+
+    def stage_or_refuse(client: Any, folder: str, *arguments: Any, **options: Any) -> None:
+        try:
+            stage_file(client, folder, *arguments, **options)
+        except OSError as error:
+            if isinstance(refusal := error.__context__, Forbidden | NotFound):
+                raise PermanentException(
+                    f"Cloud Storage answered {refusal.code:d} for {folder}. Check that the bucket exists, and that you "
+                    "have storage.buckets.get on it and may read and write its objects"
+                ) from error
+            raise
+
+    DataflowApplicationClient.stage_file = stage_or_refuse
+    try:
+        yield
+    finally:
+        DataflowApplicationClient.stage_file = stage_file
+
+
+def dataflow_errors(result: Any) -> list[str]:
+    """The first page of a job's error messages."""
+    messages, _ = result._runner.dataflow_client.list_messages(result.job_id(), minimum_importance="JOB_MESSAGE_ERROR")
+    return [message.message_text for message in messages]

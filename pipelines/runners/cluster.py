@@ -28,7 +28,7 @@ from pipelines.runners.beam_import import without_default_logging
 from pipelines.runners.runner import Runner
 from pipelines.runners.staging import package_for_workers
 from rulesel_core.base import storage
-from rulesel_core.base.errors import JobStored, UsageError
+from rulesel_core.base.errors import JobOutOfReach, JobStored, UsageError
 from rulesel_core.base.progress import say
 
 SECONDS_TO_CONNECT = 10
@@ -78,9 +78,9 @@ class Cluster(Runner):
             # Beam never removes the folder in which it gathers the files to stage.
             usual, tempfile.tempdir = tempfile.tempdir, folder
             try:
-                result = pipeline.run()
+                result = self.submit(pipeline)
             except Exception as error:
-                raise UsageError(f"The job could not be submitted to {self.name}: {_cause(error)}") from error
+                raise UsageError(f"The job could not be submitted to {self.name}: {cause_of(error)}") from error
             finally:
                 tempfile.tempdir = usual
             if outcome := self.without_a_job(result):
@@ -106,6 +106,12 @@ class Cluster(Runner):
         packages = [Path(package).name for package in given["extra_packages"] or []]
         return bool(given["sdk_container_image"]) or any(name.startswith("rulesel-") for name in packages)
 
+    def submit(self, pipeline: beam.Pipeline) -> PipelineResult:
+        return pipeline.run()
+
+    def final_state(self, result: PipelineResult, job: str) -> str:
+        return result.wait_until_finish()
+
     def without_a_job(self, result: PipelineResult) -> str | None:
         """What to tell the user, if the options asked for something other than a run."""
         jar = self.given()["output_executable_path"]
@@ -128,19 +134,21 @@ class Cluster(Runner):
         say(f"{job} is submitted.")
         try:
             with _lines_meanwhile(job, lambda: self.progress(job_name)):
-                state = result.wait_until_finish()
+                state = self.final_state(result, job)
         except KeyboardInterrupt:
             # Left alone, it would cost money and write into the output of the next attempt.
             say(f"{job} is being cancelled.")
             try:
                 self.cancel(result, job_name)
             except Exception as error:
-                say(f"That failed ({_cause(error)}). Cancel it in the engine's console.")
+                say(f"That failed ({cause_of(error)}). Cancel it in the engine's console.")
+            raise
+        except JobOutOfReach:
             raise
         except Exception as error:
             mendable = re.findall(r"rulesel_core[\w.]+UsageError: (.*?)(?: \[while running .*)?$", str(error), re.M)
             raise UsageError(
-                mendable[-1] if mendable else f"{job} failed: {_cause(error)}. The engine's logs have the details."
+                mendable[-1] if mendable else f"{job} failed: {cause_of(error)}. The engine's logs have the details."
             ) from error
         if state != PipelineState.DONE:
             raise UsageError(f"{job} ended as {state}. The engine's logs say why.")
@@ -171,7 +179,7 @@ def _in_containers(given: dict[str, Any]) -> bool:
     return not (starts_here and re.search("flink|prism", given["runner"], re.I))
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     """The line that ends a worker's traceback, or else the first line."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
     named = [line for line in lines if re.match(r"[\w.]+(Error|Exception): ", line)]

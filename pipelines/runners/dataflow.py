@@ -1,20 +1,29 @@
 """Google Cloud Dataflow: what is checked before a submission, and the defaults for its workers."""
 
 import hashlib
+import math
 import re
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.runner import PipelineResult
+from apache_beam.runners.runner import PipelineResult, PipelineState
 
-from pipelines.runners.beam_internals import DataflowOptions, load_dataflow_client
-from pipelines.runners.cluster import Cluster, add_package
+from pipelines.runners.beam_internals import (
+    DataflowOptions,
+    dataflow_errors,
+    load_dataflow_client,
+    refusals_not_retried,
+)
+from pipelines.runners.cluster import Cluster, add_package, cause_of
 from pipelines.runners.staging import package_for_workers
 from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import JobOutOfReach, UsageError
 from rulesel_core.base.machine import format_size
+from rulesel_core.base.progress import say, warn
 
 WORKER_DEFAULTS: dict[str, Any] = {
     "machine_type": "n2-highmem-4",  # Dataflow starts a Python process for each core: 8 GB for each
@@ -22,12 +31,24 @@ WORKER_DEFAULTS: dict[str, Any] = {
     "disk_size_gb": 50,
     "max_num_workers": 25,  # the service's own limit is in the thousands
 }
+SECONDS_BETWEEN_POLLS = 5.0
+SECONDS_WITHOUT_CONTACT = 3600.0
+_POLLS_FOR_THE_CAUSE = 10  # a failed job's message can come half a minute after its state
+_ARM_MACHINES = ("t2a-", "c4a-", "n4a-", "a4x-")
 _REQUIRED = {"project": "PROJECT", "region": "REGION", "temp_location": "gs://BUCKET/FOLDER"}
 
 
 @dataclass(frozen=True)
 class Dataflow(Cluster):
     name: str = "Dataflow"
+    cores: int = 1  # of one machine
+
+    def sized_for(self, tasks: int) -> "Dataflow":
+        """Left to itself the service starts few machines, and adds more only after some minutes."""
+        if self.given()["num_workers"]:
+            return self
+        machines = math.ceil(min(max(tasks, 1), self.workers) / self.cores)
+        return replace(self, flags=(*self.flags, f"--num_workers={machines}"))
 
     def options(self) -> PipelineOptions:
         return DataflowOptions(list(self.flags))
@@ -40,7 +61,8 @@ class Dataflow(Cluster):
     def equip_workers(self, options: PipelineOptions, folder: Path) -> None:
         if self.brings_package():
             return
-        package = package_for_workers(folder, cloud_storage=True)
+        arm = (self.given()["machine_type"] or "").startswith(_ARM_MACHINES)
+        package = package_for_workers(folder, cloud_storage=True, processor="aarch64" if arm else "x86_64")
         if self.given()["dry_run"]:
             add_package(options, str(package))
             return
@@ -51,6 +73,35 @@ class Dataflow(Cluster):
         )
         storage.write_bytes(url, data)
         add_package(options, url)
+
+    def submit(self, pipeline: beam.Pipeline) -> PipelineResult:
+        with refusals_not_retried():
+            return pipeline.run()
+
+    def final_state(self, result: PipelineResult, job: str) -> str:
+        """Beam's own waiting ends with the first poll that is refused, as if the job had failed."""
+        lost_since = None
+        while True:
+            try:
+                state = result.state
+            except Exception as error:
+                if lost_since is None:
+                    lost_since = time.monotonic()
+                    warn(f"{job} cannot be reached ({cause_of(error)}). It runs on, and rulesel keeps asking.")
+                elif time.monotonic() - lost_since > SECONDS_WITHOUT_CONTACT:
+                    raise JobOutOfReach(
+                        f"{job} has been out of reach for an hour ({cause_of(error)}). It may still run, so its inputs "
+                        "are kept. Let it end or cancel it in the console, and then repeat the command."
+                    ) from error
+            else:
+                if lost_since is not None:
+                    say(f"{job} is in reach again.")
+                lost_since = None
+                if state == PipelineState.FAILED:
+                    raise RuntimeError(_why_it_failed(result))
+                if PipelineState.is_terminal(state):
+                    return state
+            time.sleep(SECONDS_BETWEEN_POLLS)
 
     def without_a_job(self, result: PipelineResult) -> str | None:
         given = self.given()
@@ -64,6 +115,14 @@ class Dataflow(Cluster):
 
     def cancel(self, result: PipelineResult, job_name: str) -> None:
         result.cancel()
+
+
+def _why_it_failed(result: PipelineResult) -> str:
+    for _ in range(_POLLS_FOR_THE_CAUSE):
+        if errors := dataflow_errors(result):
+            return next((text for text in reversed(errors) if "Traceback" in text), errors[0])
+        time.sleep(SECONDS_BETWEEN_POLLS)
+    return "it gave no cause"
 
 
 def choose_dataflow(flags: list[str], given: dict[str, Any]) -> Cluster:
@@ -85,6 +144,7 @@ def choose_dataflow(flags: list[str], given: dict[str, Any]) -> Cluster:
     if "enable_prime" in [*(given["dataflow_service_options"] or []), *(given["experiments"] or [])]:
         defaults.pop("machine_type", None)  # Prime sizes its own workers
     chosen = {**given, **defaults}
-    cores = re.search(r"-(\d+)(-|$)", chosen["machine_type"] or "")
-    slots = (chosen["num_workers"] or chosen["max_num_workers"]) * (int(cores[1]) if cores else 1)
-    return Dataflow((*flags, *(f"--{name}={value}" for name, value in defaults.items())), slots)
+    named = re.search(r"-(\d+)(-|$)", chosen["machine_type"] or "")
+    cores = int(named[1]) if named else 1
+    slots = (chosen["num_workers"] or chosen["max_num_workers"]) * cores
+    return Dataflow((*flags, *(f"--{name}={value}" for name, value in defaults.items())), slots, cores=cores)

@@ -19,6 +19,10 @@ class Runner(ABC):
     workers: int = 1
     """How many bundles are expected to run at once."""
 
+    def sized_for(self, tasks: int) -> "Runner":
+        """For a job that can keep this many workers busy. It matters where machines are started for each job."""
+        return self
+
     @abstractmethod
     def check_shared(self, **urls: str) -> None:
         """Refuse places that the workers cannot reach, as in `check_shared(out=..., scratch=...)`."""

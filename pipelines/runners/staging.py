@@ -20,13 +20,13 @@ _NEWEST_ON_WORKERS = {b"GLIBC_2": 36, b"GLIBCXX_3.4": 30, b"CXXABI_1.3": 13}
 """What the C and C++ libraries of Beam's worker image offer at the least (Debian 12)."""
 
 
-def package_for_workers(folder: Path, cloud_storage: bool) -> Path:
+def package_for_workers(folder: Path, cloud_storage: bool, processor: str = "x86_64") -> Path:
     """Write a wheel of the kernels as they are compiled here, or the sources if workers could not load those."""
     files = _installed_files()
     requirements = _requirements(cloud_storage)
     kernels = [data for name, data in files.items() if name.endswith((".so", ".pyd"))]
-    if sysconfig.get_platform() == "linux-x86_64" and all(map(_loads_on_workers, kernels)):
-        return _wheel(folder, files, requirements)
+    if sysconfig.get_platform() == f"linux-{processor}" and all(map(_loads_on_workers, kernels)):
+        return _wheel(folder, files, requirements, processor)
     return _sources(folder, files, requirements)
 
 
@@ -74,9 +74,9 @@ def _declared_in_checkout() -> list[str]:
     return [*project["dependencies"], *(f'{line}; extra == "gcs"' for line in project["optional-dependencies"]["gcs"])]
 
 
-def _wheel(folder: Path, files: dict[str, bytes], requirements: list[str]) -> Path:
+def _wheel(folder: Path, files: dict[str, bytes], requirements: list[str], processor: str) -> Path:
     python = f"cp{sys.version_info.major}{sys.version_info.minor}"
-    tag = f"{python}-{python}-linux_x86_64"
+    tag = f"{python}-{python}-linux_{processor}"
     info = f"rulesel-{__version__}.dist-info"
     metadata = ["Metadata-Version: 2.1", "Name: rulesel", f"Version: {__version__}"]
     files = {

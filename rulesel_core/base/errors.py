@@ -15,3 +15,7 @@ class UnknownFlag(UsageError):
 
 class JobStored(UsageError):
     """The job was stored for later, as Beam's flags asked, so there is no result. For a command that is success."""
+
+
+class JobOutOfReach(UsageError):
+    """A cluster's job may still be running, so its inputs must stay."""

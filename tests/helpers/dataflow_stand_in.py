@@ -45,6 +45,8 @@ class Service:
     def __init__(self, emulator):
         self.bodies, self.updates = [], []
         self.work = lambda request: "JOB_STATE_DONE"
+        self.errors = []  # the job's messages
+        self.polls = iter(())  # what the next polls get: a new state, or the status of an error
         self._state = None
         service = self
 
@@ -56,17 +58,29 @@ class Service:
                 try:
                     service._state = service.work(service.request)
                 finally:
-                    self.do_GET()
+                    self.send_job()
 
             def do_PUT(self):
                 service.updates.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
                 service._state = "JOB_STATE_CANCELLED"
-                self.do_GET()
+                self.send_job()
 
             def do_GET(self):
-                self.send_response(200)
+                if "/messages" in self.path:
+                    return self.send(200, {"jobMessages": [{"messageText": text} for text in service.errors]})
+                answer = next(service.polls, service._state)
+                if isinstance(answer, int):
+                    return self.send(answer, {"error": {"code": answer, "message": "injected"}})
+                service._state = answer
+                return self.send_job()
+
+            def send_job(self):
+                self.send(200, {"id": "job-1", "currentState": service._state})
+
+            def send(self, status, body):
+                self.send_response(status)
                 self.end_headers()
-                self.wfile.write(json.dumps({"id": "job-1", "currentState": service._state}).encode())
+                self.wfile.write(json.dumps(body).encode())
 
             def log_message(self, *_):
                 pass

@@ -52,7 +52,7 @@ class Emulator:
 
     def upload_corpus(self, prefixes):
         """Copy each split's files, and give their prefixes in the bucket."""
-        from rulesel_core import storage  # pytest loads this file before the checkout is on the path
+        from rulesel_core.base import storage  # pytest loads this file before the checkout is on the path
 
         for prefix in map(Path, prefixes.values()):
             for file in prefix.parent.glob(f"{prefix.name}.*"):

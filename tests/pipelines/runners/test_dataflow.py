@@ -1,5 +1,6 @@
 """Whole submissions to a local stand-in for the service. Nothing here has run on Google's own."""
 
+import itertools
 import json
 import os
 import re
@@ -8,7 +9,9 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
+import fsspec
 import pytest
 
 from pipelines.cli import main
@@ -21,10 +24,13 @@ from tests.helpers import CHECKOUT
 from tests.helpers.dataflow_stand_in import Service, run_in_clean_workers, staged_files
 from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
 
+IMAGE = "--sdk_container_image=registry.invalid/worker:1"
+
 
 @pytest.fixture
-def service(emulator):
+def service(emulator, monkeypatch):
     pytest.importorskip("google.cloud.dataflow", reason='needs `pip install ".[dataflow]"`')
+    monkeypatch.setattr("pipelines.runners.dataflow.SECONDS_BETWEEN_POLLS", 0.01)
     running = Service(emulator)
     yield running
     running.close()
@@ -101,23 +107,67 @@ def test_workers_have_defaults_that_give_way_to_flags(service):
 
 
 def test_nothing_is_staged_for_an_image_that_has_rulesel(service):
-    choose_runner([*service.flags, "--sdk_container_image=registry.invalid/worker:1"], 2).run(a_tiny_job)
+    choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job)
     assert "extra_packages.txt" not in staged_files(service.request)
 
 
-def test_a_failed_job_is_one_message(service):
+@pytest.mark.parametrize(
+    ("flags", "tasks", "machines"),
+    [([], 9, 3), ([], 1000, 25), (["--max_num_workers=2"], 9, 2), (["--num_workers=7"], 9, 7)],
+)
+def test_a_job_asks_for_the_machines_that_it_counts_on(service, flags, tasks, machines):
+    choose_runner([*service.flags, *flags, IMAGE], 2).sized_for(tasks).run(a_tiny_job)
+    (pool,) = service.request["environment"]["workerPools"]
+    assert (pool["machineType"], pool["numWorkers"]) == ("n2-highmem-4", machines)
+
+
+def test_arm_workers_are_sent_sources(service, monkeypatch):
+    monkeypatch.setattr(staging.sysconfig, "get_platform", lambda: "linux-x86_64")
+    choose_runner([*service.flags, "--machine_type=t2a-standard-4"], 2).run(a_tiny_job)
+    assert staged_files(service.request)["extra_packages.txt"].decode().split() == [f"rulesel-{__version__}.zip"]
+
+
+def test_a_failed_job_is_one_message_with_its_cause(service):
     service.work = lambda request: "JOB_STATE_FAILED"
-    with pytest.raises(UsageError, match="Dataflow job job-1 failed"):
-        choose_runner(service.flags, 2).run(a_tiny_job)
+    service.errors = ["The work item was attempted 4 times.", "Traceback (most recent call last):\nKeyError: 'x'"]
+    with pytest.raises(UsageError, match="Dataflow job job-1 failed: KeyError: 'x'. "):
+        choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job)
+
+
+def test_a_job_outlives_lost_polls(service, capsys):
+    service.work = lambda request: "JOB_STATE_RUNNING"
+    service.polls = iter(["JOB_STATE_RUNNING", 429, 401, "JOB_STATE_RUNNING", 403, "JOB_STATE_DONE"])
+    assert choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job).state == "DONE"
+    assert (list(service.polls), service.updates) == ([], [])
+    assert capsys.readouterr().err.count("rulesel keeps asking") == 2
+
+
+def test_a_round_that_stays_out_of_reach_keeps_its_inputs(service, emulator, sample_dataset, capsys, monkeypatch):
+    monkeypatch.setattr("pipelines.runners.dataflow.SECONDS_WITHOUT_CONTACT", 0.05)
+    for path in filter(Path.is_file, Path(sample_dataset).rglob("*")):
+        storage.write_bytes(f"{emulator.url}/dataset/{path.relative_to(sample_dataset)}", path.read_bytes())
+    service.work, service.polls = lambda request: "JOB_STATE_RUNNING", itertools.repeat(401)
+    command = ["train", f"{emulator.url}/dataset", "--out", f"{emulator.url}/model", "--bits", "12"]
+    assert main([*command, *service.flags, IMAGE]) == 2
+    assert "It may still run" in capsys.readouterr().err
+    assert service.request["environment"]["workerPools"][0]["numWorkers"] == 1  # so little data makes one part
+    files, _ = fsspec.url_to_fs(emulator.url)
+    files.invalidate_cache()
+    assert {"start", "part-0"} <= {name.rpartition("/")[2] for name in files.find(f"{emulator.url}/model")}
+
+
+def test_a_refusal_of_the_staging_bucket_is_reported_at_once(service, emulator):
+    emulator.fault = lambda method, path: 403 if path.split("?")[0].endswith(f"/b/{emulator.bucket}") else None
+    with pytest.raises(UsageError, match="answered 403 .* storage.buckets.get"):
+        choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job)
+    assert (emulator.injected.total() <= 3, service.bodies) == (True, [])
 
 
 def test_ctrl_c_cancels_the_job(service, monkeypatch):
-    def interrupted(result):
+    def interrupted(seconds):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(
-        "apache_beam.runners.dataflow.dataflow_runner.DataflowPipelineResult.wait_until_finish", interrupted
-    )
+    monkeypatch.setattr("pipelines.runners.dataflow.time", SimpleNamespace(sleep=interrupted))
     service.work = lambda request: "JOB_STATE_RUNNING"
     with pytest.raises(KeyboardInterrupt):
         choose_runner(service.flags, 2).run(a_tiny_job)
