@@ -14,7 +14,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.portability import python_urns
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
 from apache_beam.runners.worker import statesampler
-from apache_beam.utils.retry import PermanentException
+from apache_beam.utils import retry
 
 from rulesel_core.base.errors import UsageError
 
@@ -103,6 +103,8 @@ def load_dataflow_client() -> None:
     importlib.import_module("apache_beam.runners.dataflow.internal.apiclient")
     # Beam lacks it if a local run in this process came first; see `beam_import`.
     dataflow_runner.dataflow_api = importlib.import_module("google.cloud.dataflow")
+    # Without apitools, which it needs for nothing else, Beam cannot tell a refusal from a fault and retries both.
+    retry.GoogleAPICallError = importlib.import_module("google.api_core.exceptions").GoogleAPICallError
 
 
 @contextlib.contextmanager
@@ -118,7 +120,7 @@ def refusals_not_retried() -> Iterator[None]:
             stage_file(client, folder, *arguments, **options)
         except OSError as error:
             if isinstance(refusal := error.__context__, Forbidden | NotFound):
-                raise PermanentException(
+                raise retry.PermanentException(
                     f"Cloud Storage answered {refusal.code:d} for {folder}. Check that the bucket exists, and that you "
                     "have storage.buckets.get on it and may read and write its objects"
                 ) from error

@@ -181,7 +181,7 @@ def _header(bits: int, learning: tuple[str, ...], *options: str) -> bytes:
 
 
 def _run_vw(options: list[str], text: Iterable[bytes]) -> None:
-    usual = ["--quiet", "--holdout_off", "-d", "/dev/stdin", "--example_queue_limit", "4096"]
+    usual = ["--quiet", "--holdout_off", "-d", "/dev/stdin", "--example_queue_limit", "512"]
     # VW's time goes into cache misses all over its table. Huge pages (glibc 2.35 on) spare it the misses of the TLB.
     tunables = ":".join(filter(None, ["glibc.malloc.hugetlb=1", os.environ.get("GLIBC_TUNABLES")]))
     arguments = [*usual, "--loss_function", "logistic", *options]

@@ -45,6 +45,7 @@ class Service:
     def __init__(self, emulator):
         self.bodies, self.updates = [], []
         self.work = lambda request: "JOB_STATE_DONE"
+        self.refusal = None  # the status that a job request gets instead
         self.errors = []  # the job's messages
         self.polls = iter(())  # what the next polls get: a new state, or the status of an error
         self._state = None
@@ -54,6 +55,9 @@ class Service:
             def do_POST(self):
                 assert self.path.startswith("/v1b3/projects/a-project/locations/europe-west1/jobs")
                 service.bodies.append(self.rfile.read(int(self.headers["Content-Length"])))
+                if service.refusal:
+                    self.send_refusal(service.refusal)
+                    return
                 service._state = "JOB_STATE_FAILED"
                 try:
                     service._state = service.work(service.request)
@@ -70,9 +74,12 @@ class Service:
                     return self.send(200, {"jobMessages": [{"messageText": text} for text in service.errors]})
                 answer = next(service.polls, service._state)
                 if isinstance(answer, int):
-                    return self.send(answer, {"error": {"code": answer, "message": "injected"}})
+                    return self.send_refusal(answer)
                 service._state = answer
                 return self.send_job()
+
+            def send_refusal(self, status):
+                self.send(status, {"error": {"code": status, "message": "injected"}})
 
             def send_job(self):
                 self.send(200, {"id": "job-1", "currentState": service._state})

@@ -136,7 +136,7 @@ def test_a_failed_job_is_one_message_with_its_cause(service):
 
 def test_a_job_outlives_lost_polls(service, capsys):
     service.work = lambda request: "JOB_STATE_RUNNING"
-    service.polls = iter(["JOB_STATE_RUNNING", 429, 401, "JOB_STATE_RUNNING", 403, "JOB_STATE_DONE"])
+    service.polls = iter(["JOB_STATE_RUNNING", 429, 403, "JOB_STATE_RUNNING", 403, "JOB_STATE_DONE"])
     assert choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job).state == "DONE"
     assert (list(service.polls), service.updates) == ([], [])
     assert capsys.readouterr().err.count("rulesel keeps asking") == 2
@@ -146,7 +146,7 @@ def test_a_round_that_stays_out_of_reach_keeps_its_inputs(service, emulator, sam
     monkeypatch.setattr("pipelines.runners.dataflow.SECONDS_WITHOUT_CONTACT", 0.05)
     for path in filter(Path.is_file, Path(sample_dataset).rglob("*")):
         storage.write_bytes(f"{emulator.url}/dataset/{path.relative_to(sample_dataset)}", path.read_bytes())
-    service.work, service.polls = lambda request: "JOB_STATE_RUNNING", itertools.repeat(401)
+    service.work, service.polls = lambda request: "JOB_STATE_RUNNING", itertools.repeat(403)
     command = ["train", f"{emulator.url}/dataset", "--out", f"{emulator.url}/model", "--bits", "12"]
     assert main([*command, *service.flags, IMAGE]) == 2
     assert "It may still run" in capsys.readouterr().err
@@ -161,6 +161,13 @@ def test_a_refusal_of_the_staging_bucket_is_reported_at_once(service, emulator):
     with pytest.raises(UsageError, match="answered 403 .* storage.buckets.get"):
         choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job)
     assert (emulator.injected.total() <= 3, service.bodies) == (True, [])
+
+
+def test_a_refusal_of_the_job_is_reported_at_once(service):
+    service.refusal = 403
+    with pytest.raises(UsageError, match="could not be submitted to Dataflow: 403 .*injected"):
+        choose_runner([*service.flags, IMAGE], 2).run(a_tiny_job)
+    assert len(service.bodies) == 1
 
 
 def test_ctrl_c_cancels_the_job(service, monkeypatch):
