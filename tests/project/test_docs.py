@@ -49,6 +49,16 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not ((CHECKOUT / page).parent / target).exists()] == []
 
 
+def test_links_to_sections_find_their_headings():
+    lost = []
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)#([^)]+)", prose_of(page)):
+            headings = re.findall(r"(?m)^#+ (.*)", prose_of((CHECKOUT / page).parent / target if target else page))
+            if anchor not in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]:
+                lost.append(f"{page}: {target}#{anchor}")
+    assert not lost, "\n".join(lost)
+
+
 def test_the_flags_in_the_text_exist(capsys):
     for command in ("", *COMMANDS):
         assert main(f"{command} --help-all".split()) == 0
