@@ -62,7 +62,7 @@ def split_sizes(groups: Sequence[RowGroup], workers: int = 1) -> RowSizes:
         progress.advance(group.examples)
         return sizes
 
-    found = []
+    found: list[RowSizes] = []
     total = sum(group.examples for group in groups)
     with Progress("Planning the draw", total, "examples") as progress, ThreadPoolExecutor(min(workers, 16)) as pool:
         for start in range(0, len(groups), 256):

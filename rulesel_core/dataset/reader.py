@@ -110,5 +110,7 @@ def naming_damage(url: str) -> Iterator[None]:
 
 def leaf_paths(metadata: pq.FileMetaData) -> dict[str, str]:
     """Parquet's path of each leaf column, by our name for it."""
-    paths = (metadata.schema.column(index).path for index in range(metadata.num_columns))
+    # `metadata.schema` would make a cycle, and thousands of footers would wait for the garbage collector.
+    schema = pq.ParquetSchema(metadata)
+    paths = (schema.column(index).path for index in range(metadata.num_columns))
     return {path.replace(".list.element", "").replace(".list.item", ""): path for path in paths}

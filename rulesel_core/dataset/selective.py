@@ -57,7 +57,7 @@ class StoredRows:
             lists["candidates"] = _items(self.candidate_offsets, rows)
         whole = None if is_ours(self._metadata) else self._decode(columns, dictionaries)
         found = {}
-        for field in self._metadata.schema.to_arrow_schema():
+        for field in pq.ParquetSchema(self._metadata).to_arrow_schema():
             if not pa.types.is_list(field.type):
                 if field.name in columns:
                     found[field.name] = (

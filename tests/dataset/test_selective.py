@@ -1,5 +1,6 @@
 """Reading some examples of a row group gives what picking them from the whole gives."""
 
+import gc
 import random
 
 import numpy as np
@@ -101,3 +102,23 @@ def test_the_kernels_refuse_a_page_that_is_cut_short():
         for size in range(len(page)):
             with pytest.raises(ValueError, match="does not hold"):
                 decode(page[:size])
+
+
+def test_no_footer_waits_for_the_garbage_collector(tmp_path):
+    """It comes rarely, and the footers of a large dataset would take gigabytes."""
+    group = stored(tmp_path / "rows", random_rows(random.Random(0), 3), "rulesel")
+
+    def footers():
+        return sum(type(one) is pq.FileMetaData for one in gc.get_objects())
+
+    gc.collect()
+    before = footers()
+    gc.disable()
+    try:
+        read_row_group(group, COLUMNS)
+        with open_row_group(group) as opened:
+            opened.read(COLUMNS, np.arange(group.examples))
+        del opened
+        assert footers() == before
+    finally:
+        gc.enable()

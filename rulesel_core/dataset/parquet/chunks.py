@@ -22,7 +22,7 @@ class ColumnChunk:
     """One leaf column of one row group. It has a *slot* for each value, null and empty list."""
 
     def __init__(self, stream: IO[bytes], metadata: pq.FileMetaData, row_group: int, column: int) -> None:
-        chunk, leaf = metadata.row_group(row_group).column(column), metadata.schema.column(column)
+        chunk, leaf = metadata.row_group(row_group).column(column), pq.ParquetSchema(metadata).column(column)
         self.depth, self._of_value = leaf.max_repetition_level, leaf.max_definition_level
         stream.seek(chunk.dictionary_page_offset if chunk.has_dictionary_page else chunk.data_page_offset)
         rest = memoryview(stream.read(chunk.total_compressed_size))
