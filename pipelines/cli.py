@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import importlib
+import io
 import os
 import signal
 import sys
@@ -115,6 +116,8 @@ def _drop(stream: TextIO) -> None:
 def main(words: Sequence[str] | None = None) -> int:
     """Without `words` this is the program itself, and the process is its own."""
     stopping = Stopping()
+    if words is None and isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # reports quote the user's text, in any script
     with stopping.in_charge() if words is None else contextlib.nullcontext():
         status = _run(list(sys.argv[1:] if words is None else words), words is None, stopping)
     if stopping.signal and sys.stdout:

@@ -22,7 +22,7 @@ from rulesel_core.corpus.reader import Finding
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.export import output
 from rulesel_core.generation.estimate import estimate
-from rulesel_core.prepare.job import PrepareJob, dropped_pairs
+from rulesel_core.prepare.job import PrepareJob, describe, dropped_pairs
 from rulesel_core.prepare.survey import survey
 from rulesel_core.rules.grammar import Settings
 
@@ -115,3 +115,7 @@ def _check_raw(job: PrepareJob, inventories: dict[str, Inventory], write: Write)
         inventory.pairs, inventory.rejected = splits[split].size, splits[split].dropped
         if inventory.lines > RAW_PAIRS_TRIED:
             inventory.warnings.append(f"These counts cover the first {RAW_PAIRS_TRIED:,} pairs only.")
+    for split, inventory in inventories.items():
+        if not inventory.pairs and inventory.lines <= RAW_PAIRS_TRIED:
+            why = describe(inventory.rejected) or "it is empty"
+            raise UsageError(f"{job.texts[split][0].name} has no usable pair ({why}). Check the files.")

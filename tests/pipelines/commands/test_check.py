@@ -2,7 +2,10 @@
 
 import gzip
 import json
+import os
 import random
+import subprocess
+import sys
 
 import pytest
 
@@ -83,3 +86,16 @@ def test_links_in_a_table_are_kept_and_shown(tmp_path, capsys):
     train = json.loads(capsys.readouterr().out)["splits"]["train"]
     assert train["first_pairs"] == [{"source": "l' auto", "target": "the red car", "links": "0-0 1-2"}]
     assert "links in column 4 (target first)" in train["files"][0]["details"]
+
+
+@pytest.mark.parametrize("rows, why", [([], "it is empty"), ([",Yes", ",No"], "2 empty_side")])
+def test_raw_text_without_a_usable_pair_is_refused(tmp_path, capsys, rows, why):
+    pytest.importorskip("sacremoses")
+    assert check(write(tmp_path / "c", csv=["fr,en", *rows]) + ".csv") == 2
+    assert f"no usable pair ({why})" in capsys.readouterr().err
+
+
+def test_pairs_are_shown_on_a_terminal_that_lacks_their_letters(tmp_path):
+    prefix = write(tmp_path / "c", fr=["été"], en=["summer"], align=["0-0"])
+    command = [sys.executable, "-m", "pipelines", "check", "--train", prefix, "--langs", "fr-en"]
+    assert rb"source: \xe9t\xe9" in subprocess.check_output(command, env={**os.environ, "PYTHONIOENCODING": "ascii"})
