@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rulesel_core.base.cancellation import Cancelled
 from rulesel_core.base.children import Child
 from rulesel_core.base.errors import UsageError
 from rulesel_core.features.featurise import Features
@@ -99,6 +100,8 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
         for writer, examples, candidates in part_runs(part, prepare):
             yield writer.lines(examples)
             watch.advance(candidates)
+            if watch.cancelled.is_set():
+                raise Cancelled  # VW need not write a model that nobody will read
             if watch.over:
                 return
 

@@ -124,7 +124,7 @@ def staged_files(request):
         files[name] = storage.read_bytes(place.url)
         assert hashlib.sha256(files[name]).hexdigest() == place.sha256
     (pool,) = request["environment"]["workerPools"]
-    assert {package["name"] for package in pool["packages"]} == set(files) - {"pipeline.pb"}
+    assert {package["name"] for package in pool.get("packages", [])} == set(files) - {"pipeline.pb"}
     return files
 
 

@@ -30,6 +30,12 @@ def for_each(elements, function):
     return build
 
 
+@pytest.fixture(autouse=True)
+def three_cores(monkeypatch):
+    """Bundles here wait for each other, and the runner starts no more threads than there are cores."""
+    monkeypatch.setattr("rulesel_core.base.machine.usable_cores", lambda: 3)
+
+
 def meet(element):
     SEEN["barrier"].wait(timeout=20)
     SEEN[element] = [connection.laddr for connection in psutil.Process().net_connections()]
