@@ -31,6 +31,7 @@ COMMANDS = {
     "translate": "translate sentences with a tuned system",
     "experiment": "train a list of systems and compare them, by accuracy and BLEU",
     "report": "write an HTML page about a dataset, a model or an experiment",
+    "verify": "check that no file of a folder is missing or damaged",
 }
 
 _HELP = """\

@@ -10,6 +10,7 @@ from pipelines.runners.beam_import import OWN_PROCESS, import_beam
 from pipelines.runners.runner import Runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
+from rulesel_core.base.errors import DamagedWork
 from rulesel_core.base.machine import format_size, keep_freed_memory
 from rulesel_core.base.progress import Stages, say, steps
 from rulesel_core.corpus.inventory import say_how_tables_are_read
@@ -21,13 +22,11 @@ from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import wait_for_removals
 from rulesel_core.generation.shards import take_in
-from rulesel_core.generation.side_data import DamagedScratch
-from rulesel_core.generation.tasks import forget_tasks
-from rulesel_core.generation.workspace import Workspace
+from rulesel_core.generation.workspace import claim_workspace
 from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.rules.grammar import Settings
 
-_SCRATCH_FORMAT = 3
+_SCRATCH_FORMAT = 4
 """Raise it with any change to what the steps send or store, so that no run continues from another layout."""
 
 
@@ -53,18 +52,18 @@ def count_steps(request: Request) -> int:
 
 
 def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) -> Manifest:
-    workspace = Workspace(request.out, request.scratch, may_exist=request.overwrite or request.reuse)
     runner.check_shared(out=request.out, scratch=request.scratch or request.out)
     say_how_tables_are_read(part.source for corpus in corpora.values() for part in corpus.parts)
     settings, annotations = request.settings, (*corpora["train"].annotations, *request.extras)
-    with workspace, steps(count_steps(request)):
+    claim = claim_workspace(request.out, request.scratch, request.overwrite, request.reuse)
+    with claim as workspace, steps(count_steps(request)):
         if runner.is_local and OWN_PROCESS.is_set():
             keep_freed_memory()
             threading.Thread(target=import_beam).start()
         with steps(1):
-            intake = take_in(corpora, storage.join(workspace.scratch, "corpus"), request.holdout, settings)
+            intake = take_in(corpora, workspace.corpus, request.holdout, settings)
         if workspace.has_dataset and not request.overwrite:
-            manifest = read_manifest(workspace.out)
+            manifest = read_manifest(workspace.dataset.url)
             if (manifest.inputs, manifest.settings, manifest.annotations) != (intake.digests, settings, annotations):
                 raise workspace.refuse_existing()
             say(f"{request.out} is already the dataset of this corpus.")
@@ -79,11 +78,10 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         shards = intake.shards(runner.workers)
         contents = _digest(intake.digests, settings, annotations)
         identity = _digest(contents, shards, request.budget, runner.is_local, __version__, _SCRATCH_FORMAT)
-        work = workspace.begin(identity, needed if request.check_disk else None)
+        work = workspace.begin(identity, contents[:8], needed if request.check_disk else None)
         findings = storage.join(work, "intake.json")
-        intake.store(findings)
         job = Job(
-            workspace.out,
+            workspace.dataset.url,
             work,
             settings,
             annotations,
@@ -93,6 +91,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             findings,
             contents[:8],
             TextRecord.of_corpus(corpora["train"].parts[0].source, corpora["train"].parts[0].target).stored(),
+            workspace.work.url,
         )
 
         def build(pipeline: Any) -> None:
@@ -102,15 +101,21 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
 
             pipeline | "Shards" >> beam.Create(shards, reshuffle=False) | GenerateExamples(job)
 
+        def run() -> None:
+            intake.store(findings)
+            try:
+                with Stages(job.scratch):
+                    runner.sized_for(len(shards)).run(build)
+            finally:
+                wait_for_removals()
+
         try:
-            with Stages(job.scratch):
-                runner.sized_for(len(shards)).run(build)
-        except DamagedScratch:
-            forget_tasks(job)
-            raise
-        finally:
-            wait_for_removals()
-        manifest = read_manifest(workspace.out)
+            run()
+        except DamagedWork as damage:
+            workspace.forget_work()
+            say(f"The work file {damage.url} is missing or damaged, so the work is done again.")
+            run()
+        manifest = read_manifest(workspace.dataset.url)
         workspace.finish(manifest)
         return manifest
 

@@ -44,7 +44,7 @@ def _on_buckets(
                 coming.read_ahead()
         Metrics.distribution(COUNTER_NAMESPACE, "bucket_bytes").update(bucket.size())
         yield from _run(title, job, step, bucket.name, (bucket, *arguments), bucket.among)
-    remove_soon(spent_files)
+    remove_soon(job, spent_files)
 
 
 def _on_all(_: None, *arguments: Any, title: str, job: Job, step: Step) -> Iterator[Any]:

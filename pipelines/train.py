@@ -5,7 +5,6 @@
 Between rounds the submitting machine checks dev accuracy and writes the checkpoint, as it does in a local run.
 """
 
-import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,9 +12,7 @@ import apache_beam as beam
 import numpy as np
 
 from pipelines.runners.runner import Runner
-from rulesel_core.base import storage
-from rulesel_core.base.errors import JobOutOfReach
-from rulesel_core.model.folder import SCRATCH
+from rulesel_core.base.outputs import temporary_files
 from rulesel_core.model.learner import Watch, Weights
 from rulesel_core.model.shared_round import SharedRound
 from rulesel_core.model.vw import Part
@@ -50,20 +47,12 @@ class RoundsOnCluster:
     model: str
 
     def __call__(self, weights: Weights, parts: Sequence[Part], watch: Watch) -> Iterable[np.ndarray]:
-        scratch = storage.join(self.model, SCRATCH)
-        # A new name, because a worker of a cancelled job may write late.
-        work = SharedRound(storage.join(scratch, uuid.uuid4().hex), parts[0].recipe, len(parts), watch.deadline)
-        may_still_run = False
-        try:
+        # A new folder, because a worker of a cancelled job may write late.
+        with temporary_files(self.model, ".rulesel-round-", *SharedRound.file_names(len(parts))) as folder:
+            work = SharedRound(folder, parts[0].recipe, len(parts), watch.deadline)
             work.prepare(weights, parts)
             self.runner.sized_for(len(parts)).run(lambda pipeline: pipeline | TrainRound(work))
             merged, candidates = work.result()
-        except JobOutOfReach:
-            may_still_run = True
-            raise
-        finally:
-            if not may_still_run:
-                storage.remove(scratch)
         weights.table[:] = merged.table
         watch.advance(candidates)
         return []

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pipelines.workflows.train import train
     from pipelines.workflows.translate import translate
     from pipelines.workflows.tune import tune
+    from pipelines.workflows.verify import verify
     from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
     from rulesel_core.scoring.scorer import Scorer
     from rulesel_core.scoring.sentences import Sentence
@@ -42,6 +43,7 @@ __all__ = [
     "train",
     "translate",
     "tune",
+    "verify",
     "worker_part",
 ]
 

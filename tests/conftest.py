@@ -12,6 +12,7 @@ from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.sample import sample_prefix
 from rulesel_core.translation.language_model import estimate
 from tests.helpers import CHECKOUT
+from tests.helpers.every_output import write_parts
 from tests.helpers.loopback_guard import installer_environment
 
 
@@ -88,3 +89,14 @@ def small_corpus(tmp_path, monkeypatch):
     shutil.copytree(CHECKOUT / "tests/released/example/corpus", tmp_path / "corpus")
     monkeypatch.chdir(tmp_path)
     return {"train": "corpus/train", "dev": "corpus/dev", "langs": "fr-en"}
+
+
+@pytest.fixture(scope="session")
+def small_parts(tmp_path_factory):
+    return write_parts(tmp_path_factory.mktemp("parts"))
+
+
+@pytest.fixture
+def among_small_parts(small_parts, tmp_path, monkeypatch):
+    """Work in a new folder that has a small `corpus`, `raw` text, a `dataset`, a `model` and a `system`."""
+    monkeypatch.chdir(shutil.copytree(small_parts, tmp_path / "here"))

@@ -10,9 +10,11 @@ from pipelines.commands.command import Command
 from pipelines.workflows.config import read_config
 from pipelines.workflows.settings import OptionalPath, Pairs, Paths, Setting, Words, nearest
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.output_files import refuse_inputs
 from rulesel_core.rules.grammar import flag_of
 
 _BEAM = "beam_options"
+_OUTPUTS = ("out", "rejected", "n_best_file")
 _ONE_AT_A_TIME = ("model", "feature")
 """Repeated for each value, so that a folder may follow them."""
 
@@ -104,8 +106,11 @@ class Flags:
             return {"help_all" if "--help-all" in asked else "help": True}
         parsed, others = self._parser.parse_known_args(words[:end])
         values: dict[str, Any] = {}
-        for url in vars(parsed).pop("config", ()):
+        configs = vars(parsed).pop("config", ())
+        for url in configs:
             values |= self._from_config(url)
+        named = {flag_of(name): (values | vars(parsed)).get(name) for name in _OUTPUTS}
+        refuse_inputs({flag: url for flag, url in named.items() if configs and isinstance(url, str)}, configs)
         missing = sum(one.required and one.name not in values for one in self._positionals) - len(words[end + 1 :])
         folders, unknown = self._separated(others, missing)
         lacking = [

@@ -14,6 +14,7 @@ from pipelines.workflows.prepare import AnyText
 from pipelines.workflows.settings import OptionalPath, Parallel, Writing, setting
 from pipelines.workflows.table import TableSettings
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.output_files import claim_files
 from rulesel_core.corpus.files import Corpus
 from rulesel_core.corpus.inventory import PAIRS_SHOWN, Inventory, describe_column, list_files, read_through
 from rulesel_core.corpus.languages import described
@@ -42,11 +43,11 @@ def check(given: CheckSettings) -> dict[str, Any]:
     """Read a corpus through. If it is refused, the error's `result` has what was detected until then."""
     given = with_prepared_corpora(given)
     settings = given.table()
-    if given.rejected:
-        try:
-            output.check_free(given.rejected, given.overwrite)
-        except UsageError as error:
-            raise UsageError(str(error).replace("--out", "--rejected")) from None
+    with claim_files({"--rejected": given.rejected}, given.overwrite):
+        return _check(given, settings)
+
+
+def _check(given: CheckSettings, settings: Settings) -> dict[str, Any]:
     inventories: dict[str, Inventory] = {}
     cost = None
     try:

@@ -62,5 +62,5 @@ def _text(command: str, values: dict[str, Any]) -> bytes:
 def _is_as_written(command: str, url: str) -> bool:
     try:
         return _text(command, read_config(url)) == storage.read_bytes(url)
-    except UsageError:
+    except (UsageError, IsADirectoryError):
         return False

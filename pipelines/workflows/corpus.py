@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 from pipelines.workflows.settings import CommaList, Paths, SettingGroup, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.file_lists import checked_files
+from rulesel_core.base.folder_kinds import CORPUS
 from rulesel_core.base.progress import say
 from rulesel_core.corpus.files import (
     UNNAMED_LANGUAGES,
@@ -20,7 +22,7 @@ from rulesel_core.corpus.files import (
 from rulesel_core.corpus.lines import check_encoding
 from rulesel_core.corpus.naming import text_file
 from rulesel_core.dataset.schema import SPLITS
-from rulesel_core.prepare.folder import RECORD
+from rulesel_core.prepare.folder import RECORD, check_prepared
 from rulesel_core.rules.grammar import flag_of
 
 _Given = TypeVar("_Given", bound=SettingGroup)
@@ -126,9 +128,11 @@ def _prepared(folder: str) -> dict[str, Any] | None:
     """The record of the corpus that `prepare` wrote there."""
     url = storage.join(folder, RECORD)
     if not storage.exists(url):
+        if storage.exists(storage.join(folder, CORPUS.file_list)):
+            raise UsageError(f"{folder} has no {RECORD}, so it is not finished. Run its `rulesel prepare` again.")
         return None
     try:
-        record = json.loads(storage.read_bytes(url))
+        record = json.loads(storage.read_bytes(checked_files(folder, CORPUS).checked(RECORD)))
         languages, splits = record["settings"]["languages"], list(record["splits"])
         is_prefix_too = text_file(folder, languages[0])
         return None if is_prefix_too else {"langs": ",".join(languages), "splits": splits}
@@ -137,7 +141,10 @@ def _prepared(folder: str) -> dict[str, Any] | None:
 
 
 def with_prepared_corpora(given: _Given) -> _Given:
-    """A prepared corpus's folder stands for its prefix. As `train` it also gives what is not named otherwise."""
+    """A prepared corpus's folder stands for its prefix. As `train` it also gives what is not named otherwise.
+
+    The files of any prepared corpus that is named are checked.
+    """
     found: dict[str, Any] = {}
     for split in (split for split in SPLITS if getattr(given, split, None)):
         named = getattr(given, split)
@@ -155,4 +162,8 @@ def with_prepared_corpora(given: _Given) -> _Given:
                     found[other] = storage.join(folder, other)
                     say(f"Taking {found[other]} as --{other}.")
         found[split] = names[0] if isinstance(named, str) else names
-    return replace(given, **found)
+    given = replace(given, **found)
+    for named in filter(None, (getattr(given, name, None) for name in (*SPLITS, *_FILES))):
+        for prefix in [named] if isinstance(named, str) else named:
+            check_prepared(prefix)
+    return given

@@ -6,7 +6,7 @@ from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.run import run
 from pipelines.workflows.settings import Path, Writing, setting
 from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import in_the_way
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.sample import FOLDER, LANGUAGES
@@ -22,7 +22,7 @@ class DemoSettings(Writing):
 def demo(given: DemoSettings) -> Result:
     """As `run`, with the "example" added."""
     corpus = storage.join(given.out, "corpus")
-    _copy_sample(corpus, given.overwrite)
+    _copy_sample(corpus)
     say("The sample is model-written, and far more regular than real text.")
     train, dev, test = (storage.join(corpus, split) for split in SPLITS)
     result = run(train=train, dev=dev, test=test, langs=LANGUAGES, out=given.out, overwrite=given.overwrite)
@@ -30,11 +30,12 @@ def demo(given: DemoSettings) -> Result:
     return result
 
 
-def _copy_sample(corpus: str, overwrite: bool) -> None:
-    paths = [FOLDER / "README.md", *(path for split in SPLITS for path in FOLDER.glob(f"{split}.*"))]
-    files = {storage.join(corpus, path.name): path.read_bytes() for path in paths}
-    for url, content in files.items():
-        if not overwrite and storage.exists(url) and storage.read_bytes(url) != content:
-            raise UsageError(f"{url} exists and is not the sample's. Choose another --out, or add --overwrite.")
-    for url, content in files.items():
-        storage.write_bytes(url, content)
+def _copy_sample(corpus: str) -> None:
+    paths = [path for split in SPLITS for path in FOLDER.glob(f"{split}.*")]
+    files = {storage.join(corpus, path.name): path.read_bytes() for path in [FOLDER / "README.md", *paths]}
+    missing = [url for url in files if not storage.exists(url)]
+    for url in (storage.join(corpus, path.name) for path in paths):
+        if url not in missing and storage.read_bytes(url) != files[url]:
+            raise in_the_way(url)
+    for url in missing:
+        storage.write_bytes(url, files[url])

@@ -16,13 +16,13 @@ from rulesel_core.experiment import plan
 from rulesel_core.experiment.accuracy import add_accuracies, choose_split, empty_results
 from rulesel_core.experiment.bleu import Trial, add_bleus
 from rulesel_core.experiment.findings import judge_hypotheses
+from rulesel_core.experiment.folder import claim_experiment
 from rulesel_core.experiment.results import write_results
 from rulesel_core.report.experiment import write_experiment_report
-from rulesel_core.report.page import REPORT
+from rulesel_core.report.page import REPORT, refuse_foreign_page
 from rulesel_core.rules.grammar import flag_of
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.tuning import tuner
-from rulesel_core.translation.tuning.record import claim
 from rulesel_core.translation.tuning.texts import read_held_out
 
 _ONLY_FOR_BLEU = ("train", "dev", "test", "lm", "runs", "warm_start")
@@ -95,14 +95,17 @@ def experiment(given: ExperimentSettings) -> Result:
         trial = given.trial(tuned) if bleu else None
 
     out, results = storage.absolute(given.out), empty_results(entries, pairs, options.learner, split, left_out)
-    with claim(out):
-        add_accuracies(results, out, entries, options, given.parts, given.overwrite)
+    page = storage.join(out, REPORT)
+    refuse_foreign_page(page)
+    with claim_experiment(out, results, entries, trial, given.overwrite) as folder:
+        add_accuracies(results, folder, entries, options, given.parts)
         if trial:
-            add_bleus(results, out, trial, given.cores, given.overwrite)
+            add_bleus(results, folder, trial, given.cores)
         results.hypotheses = judge_hypotheses(results)
         write_results(out, results)
-        write_experiment_report(results, storage.join(out, REPORT))
-        leave_config("experiment", given, out)
+    # These two are for people. They are known by their content, and may be edited or deleted.
+    write_experiment_report(results, page)
+    leave_config("experiment", given, out)
     result = Result(out, json.loads(results.json()))
     if results.failed:
         name, why = next(iter(results.failed.items()))

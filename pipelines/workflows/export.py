@@ -9,6 +9,8 @@ from pipelines.workflows.settings import Amount, CommaList, Path, Writing, setti
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import format_size
+from rulesel_core.base.output_files import STANDARD_OUTPUT, claim_files, is_stream
+from rulesel_core.base.outputs import in_the_way
 from rulesel_core.base.progress import Progress, say
 from rulesel_core.batches.flat import GROUPS
 from rulesel_core.dataset.manifest import read_manifest
@@ -16,7 +18,7 @@ from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.export import output
 from rulesel_core.export.examples import EXAMPLE_FORMATS, ExampleExport, ExportOptions
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, warn_of_spaces
-from rulesel_core.export.moses_files import grammar_texts
+from rulesel_core.export.moses_files import INI, grammar_texts, is_moses_file
 from rulesel_core.export.table import TableExport, moses_files
 from rulesel_core.features.systems import declared_system
 from rulesel_core.features.vw_text import vw_options
@@ -67,7 +69,7 @@ class ExportSettings(ExampleChoice):
 
 
 def _check_room(out: str, size: int) -> None:
-    if output.is_stream(out) or output.is_compressed(out) or not storage.is_local(out):
+    if is_stream(out) or output.is_compressed(out) or not storage.is_local(out):
         return
     folder = storage.absolute(out)
     while not os.path.isdir(folder):
@@ -78,6 +80,16 @@ def _check_room(out: str, size: int) -> None:
             f"The export needs about {format_size(size)}, and {folder} has {format_size(free)} free. "
             "Compress it with a name that ends in .zst, or pipe it with --out -."
         )
+
+
+def _check_moses_files(table: str, companions: dict[str, str], given: ExportSettings) -> None:
+    """Of the files that the user did not name, only those of an earlier export are replaced. Its `moses.ini` tells."""
+    ini = next(url for url in companions if url.endswith(INI))
+    for url in filter(storage.exists, [*companions, *[table] * (table != given.out)]):
+        if not (storage.is_file(url) and is_moses_file(url, companions.get(url), ini)):
+            raise in_the_way(url)
+        if not given.overwrite:
+            raise UsageError(f"{url} already exists. Choose another --out, or add --overwrite to replace it.")
 
 
 @workflow(ExportSettings)
@@ -97,7 +109,7 @@ def export(given: ExportSettings) -> Result:
     companions: dict[str, str] = {}
     if format_ in GRAMMAR_WRITERS:
         # A pipe gets no label sets, so numbers would mean nothing there.
-        writer = TableExport(given.dataset, manifest, format_, not (given.label_names or output.is_stream(out)))
+        writer = TableExport(given.dataset, manifest, format_, not (given.label_names or is_stream(out)))
         if format_ == "moses":
             texts = grammar_texts(manifest, writer.label_sets)
             out, companions = moses_files(out, manifest.settings.grammar.max_span, texts)
@@ -105,15 +117,16 @@ def export(given: ExportSettings) -> Result:
     else:
         writer = ExampleExport(given.dataset, manifest, format_, options)
         total, unit, contents = writer.examples, "examples", writer.describe()
-    for url in (out, *companions):
-        output.check_free(url, given.overwrite)
-    size = writer.estimate_bytes()
-    _check_room(out, size)
-    compression = " before compression" if output.is_compressed(out) else ""
-    say(f"Exporting {contents}: about {format_size(size)}{compression}.")
+    if companions:
+        _check_moses_files(out, companions, given)
+    with claim_files({"--out": out}, given.overwrite):
+        size = writer.estimate_bytes()
+        _check_room(out, size)
+        compression = " before compression" if output.is_compressed(out) else ""
+        say(f"Exporting {contents}: about {format_size(size)}{compression}.")
 
-    with Progress("Exporting", total, unit) as progress, output.open_output(out) as stream:
-        writer.write(stream, progress.advance)
+        with Progress("Exporting", total, unit) as progress, output.open_output(out) as stream:
+            writer.write(stream, progress.advance)
     for url, text in companions.items():
         storage.write_bytes(url, text.encode())
     if companions:
@@ -123,5 +136,5 @@ def export(given: ExportSettings) -> Result:
         say(f"VW learns from it with: {' '.join(vw_options(declared_system(options.system)))} --hash all")
     if format_ == "libsvm" and not options.crossed:
         say("These features suit tree rankers. A linear ranker sees no context without --crossed.")
-    files = [url if url == output.STANDARD_OUTPUT else storage.absolute(url) for url in (out, *companions)]
+    files = [url if url == STANDARD_OUTPUT else storage.absolute(url) for url in (out, *companions)]
     return Result(given.out, {"format": format_, unit: total, "files": files})

@@ -7,10 +7,10 @@ from pipelines.workflows.settings import Path, Paths, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.output_files import claim_files, is_stream
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import MANIFEST
 from rulesel_core.experiment.results import RESULTS, read_results
-from rulesel_core.export.output import check_free, is_stream
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
 from rulesel_core.report.experiment import write_experiment_report
@@ -31,14 +31,14 @@ class ReportSettings(Writing):
 @workflow(ReportSettings)
 def report(given: ReportSettings) -> Result:
     """Write the page."""
-    check_free(given.out, given.overwrite)
     folder, *others = given.folders
-    if others or not _holds(folder, RESULTS):
-        write_report(*_dataset_and_model(given.folders), given.out, given.split)
-    elif given.split:
-        raise UsageError("An experiment's split is chosen when it runs. Give --split to `rulesel experiment`.")
-    else:
-        write_experiment_report(read_results(folder), given.out)
+    with claim_files({"--out": given.out}, given.overwrite):
+        if others or not _holds(folder, RESULTS):
+            write_report(*_dataset_and_model(given.folders), given.out, given.split)
+        elif given.split:
+            raise UsageError("An experiment's split is chosen when it runs. Give --split to `rulesel experiment`.")
+        else:
+            write_experiment_report(read_results(folder), given.out)
     if not is_stream(given.out):
         say(f"Wrote {given.out}.")
     return Result(given.out, {"out": storage.absolute(given.out)})

@@ -13,14 +13,17 @@ from pipelines.workflows.prepare import AnyText, describe_splits, preparation_st
 from pipelines.workflows.settings import Path, setting
 from pipelines.workflows.train import Training, write_model
 from rulesel_core.base import storage
+from rulesel_core.base.folder_kinds import DATASET
 from rulesel_core.base.machine import release_freed_memory
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say, steps
 from rulesel_core.corpus.files import Corpus, find_corpus
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.features.systems import choose_system
 from rulesel_core.generation.shards import AUTOMATIC_HOLDOUT
+from rulesel_core.model.folder import claim as claim_model
 from rulesel_core.prepare.job import PrepareJob
-from rulesel_core.report.page import REPORT, write_report
+from rulesel_core.report.page import REPORT, refuse_foreign_page, write_report
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
 
@@ -46,6 +49,11 @@ def run(given: RunSettings) -> Result:
     choose_system(system, ("factors", "trees", *stored), HOLE_LIMIT)
     with pipes_read_once():
         found = given.aligned_corpora() or given.preparation(given.parts, given.scratch)
+
+    claim_model(model, given.overwrite, given.learner).check()
+    OutputFolder(dataset, DATASET, given.overwrite).check()
+    if given.overwrite:
+        refuse_foreign_page(report)
 
     preparing = preparation_steps(found) if isinstance(found, PrepareJob) else 0
     with steps(preparing + generation_run.count_steps(request) + 3):

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
@@ -15,26 +16,29 @@ from pipelines.workflows.sentences import SourceFiles
 from pipelines.workflows.settings import OptionalPath, Path, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.folder_kinds import GRAMMARS
+from rulesel_core.base.output_files import STANDARD_OUTPUT, claim_files, is_stream
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import Progress, say, warn
 from rulesel_core.batches.flat import plain_schema
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.export import output
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_of_spaces
 from rulesel_core.export.json_lines import row_lines
-from rulesel_core.export.moses_files import sentence_grammar_files
+from rulesel_core.export.moses_files import INI, is_moses_file, sentence_grammar_files
 from rulesel_core.export.text import comma_separated, needs_quoting, tab_separated
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
 
 _TABLE_FORMATS = ("tsv", "csv", "jsonl", "parquet")
 _TEXT_ROWS = 65_536
-_OUR_FILES = re.compile(r"grammar\.[0-9]+\.gz|glue-grammar|unknown-word-labels|moses\.ini")
+_GRAMMAR = re.compile(r"grammar\.[0-9]+\.gz")
 
 
 @dataclass
 class ScoreSettings(SourceFiles, Writing):
     model: Path = setting("a model, or the folder of a run", required=True, of_run="model")
     _: KW_ONLY
-    out: Path = setting("where to write; - is standard output", output.STANDARD_OUTPUT, metavar="PATH")
+    out: Path = setting("where to write; - is standard output", STANDARD_OUTPUT, metavar="PATH")
     format: str | None = setting(
         "moses and cdec write a grammar for each sentence into a folder (default: by the name of --out, or tsv)",
         choices=[*_TABLE_FORMATS, *GRAMMAR_WRITERS],
@@ -92,27 +96,46 @@ def _write_table(batches: Iterator[pa.RecordBatch], empty: pa.RecordBatch, forma
         say('Note: some rules begin with " or =, which spreadsheets and CSV readers misread in TSV. Try --format csv.')
 
 
-def _check_folder(out: str, overwrite: bool) -> None:
-    if output.is_stream(out) or (storage.exists(out) and not output.is_folder(out)):
+def _is_grammar(url: str) -> bool:
+    """Version 0.1.0 kept no list, so its grammars are known by their gzip header and their first rule."""
+    start = storage.read_range(url, 0, 4096)
+    with contextlib.suppress(zlib.error):
+        text = zlib.decompressobj(31).decompress(start, 4096)
+        return start.startswith(b"\x1f\x8b\x08\0\0\0\0\0\0\xff") and (not text or b"] ||| " in text)
+    return False
+
+
+def _write_grammars(given: ScoreSettings, format_: str) -> None:
+    out = given.out
+    if is_stream(out) or storage.is_file(out):
         raise UsageError("Grammar files need a folder. Name one with --out.")
-    if not overwrite and any(map(_OUR_FILES.fullmatch, storage.names_in(out))):
-        raise UsageError(f"{out} already holds grammars. Choose another --out, or add --overwrite to replace them.")
-
-
-def _write_grammars(results: Iterator[Scored], format_: str, out: str, scoring: Scoring) -> None:
-    stale = set(filter(_OUR_FILES.fullmatch, storage.names_in(out)))
-    for scored in results:
-        for sentence, rules in scored.grammars(SELECTION_SCORE):
-            name = f"grammar.{sentence}.gz"
-            stale.discard(name)
-            with output.open_output(storage.join(out, name)) as stream:
-                stream.write(GRAMMAR_WRITERS[format_](rules))
-    for name in stale:
-        storage.remove(storage.join(out, name))
-    if format_ == "moses":
-        for url, text in sentence_grammar_files(out, scoring.manifest, scoring.grammar.max_span).items():
-            storage.write_bytes(url, text.encode())
-        warn_of_spaces(out)
+    scoring = Scoring(given.model, given.dataset, given.max_span)
+    texts = sentence_grammar_files(out, scoring.manifest, scoring.grammar.max_span)
+    companions = {url.rpartition("/")[2]: text for url, text in texts.items()}
+    with OutputFolder(out, GRAMMARS, given.overwrite, inputs=[given.model, str(given.source)]) as folder:
+        present = {name: storage.join(out, name) for name in storage.names_in(out)}
+        grammars, beside = list(filter(_GRAMMAR.fullmatch, present)), [name for name in companions if name in present]
+        if not folder.had_whole_list:
+            folder.adopt(name for name in grammars if _is_grammar(present[name]))
+            ini = storage.join(out, INI)
+            folder.adopt(name for name in beside if is_moses_file(present[name], companions[name], ini))
+        folder.refuse_foreign(grammars + beside * (format_ == "moses"))
+        if folder.names and not folder.overwrite and not folder.unfinished:
+            raise UsageError(f"{out} already holds grammars. Choose another --out, or add --overwrite to replace them.")
+        stale = set(folder.names)
+        for scored in _scored(scoring, given):
+            if not folder.unfinished:
+                folder.begin(format=format_)
+            for sentence, rules in scored.grammars(SELECTION_SCORE):
+                stale.discard(name := f"grammar.{sentence}.gz")
+                with output.open_output(storage.join(out, name)) as stream:
+                    stream.write(GRAMMAR_WRITERS[format_](rules))
+        folder.remove(stale)
+        if format_ == "moses":
+            for url, text in texts.items():
+                storage.write_bytes(url, text.encode())
+            warn_of_spaces(out)
+        folder.finish()
 
 
 @workflow(ScoreSettings)
@@ -125,16 +148,12 @@ def score(given: ScoreSettings) -> None:
     if format_ in GRAMMAR_WRITERS:
         if given.features:
             raise UsageError(f"--features does not apply to --format {format_}. Leave it out.")
-        _check_folder(out, given.overwrite)
-    else:
-        output.check_free(out, given.overwrite)
-    scoring = Scoring(given.model, given.dataset, given.max_span)
-    results = _scored(scoring, given)
-    if format_ in GRAMMAR_WRITERS:
-        _write_grammars(results, format_, out, scoring)
+        _write_grammars(given, format_)
         return
+    with claim_files({"--out": out}, given.overwrite, [str(given.source)]):
+        scoring = Scoring(given.model, given.dataset, given.max_span)
 
-    def flat(scored: Scored) -> pa.RecordBatch:
-        return scored.flat(scoring.grammar.max_holes, given.features)
+        def flat(scored: Scored) -> pa.RecordBatch:
+            return scored.flat(scoring.grammar.max_holes, given.features)
 
-    _write_table(map(flat, results), flat(scoring.nothing()), format_, out)
+        _write_table(map(flat, _scored(scoring, given)), flat(scoring.nothing()), format_, out)

@@ -7,6 +7,7 @@ from pipelines.workflows.corpus import Reading
 from pipelines.workflows.settings import OptionalPath, SettingGroup, setting
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus import formats
+from rulesel_core.prepare.folder import check_prepared
 from rulesel_core.scoring.raw_sentences import annotated_but_raw
 from rulesel_core.scoring.sentences import find_files
 
@@ -40,5 +41,6 @@ class SourceFiles(RawOrPrepared, Reading):
     def files(self, annotations: Iterable[str]) -> dict[str, formats.Column]:
         if self.raw and (self.source_factors or self.source_trees):
             raise annotated_but_raw()
+        check_prepared(str(self.source))
         named = {"factors": self.source_factors, "trees": self.source_trees}
         return find_files(str(self.source), named, annotations, self.encoding)

@@ -12,6 +12,7 @@ from pipelines.workflows.sentences import SourceFiles
 from pipelines.workflows.settings import OptionalPath, Parallel, Path, Paths, Writing, setting
 from pipelines.workflows.tune import SearchLimits
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.output_files import claim_files
 from rulesel_core.base.progress import Progress, say, warn
 from rulesel_core.corpus.lines import LINE_LIMIT
 from rulesel_core.export import output
@@ -50,10 +51,6 @@ class TranslateSettings(SearchLimits, MovedParts, Writing, Parallel):
             raise UsageError("Files of factors and trees go with `source`. In a list, give each as a `Sentence`.")
         if self.n_best_file and not self.n_best:
             raise UsageError("--n-best-file needs the length of the lists. Add --n-best N.")
-        if self.n_best_file and self.n_best_file == self.out:
-            raise UsageError("--n-best-file and --out are the same. Give each a file of its own.")
-        for out in filter(None, (self.out, self.n_best_file)):
-            output.check_free(out, self.overwrite)
 
 
 @workflow(TranslateSettings)
@@ -64,6 +61,12 @@ def translate(given: TranslateSettings) -> list[Any]:
     with their scores and features. With `out` they are written there as they come, and the list is empty.
     """
     given.check()
+    outputs = {"--out": given.out, "--n-best-file": given.n_best_file}
+    with claim_files(outputs, given.overwrite, filter(None, [given.source])):
+        return _translate(given)
+
+
+def _translate(given: TranslateSettings) -> list[Any]:
     sentences = None if given.sentences is None else list(as_sentences(given.sentences))
     system = read_system(given.system).with_parts(given.dataset, given.lm, given.model)
     limits = {name: value for name in asdict(Search()) if (value := getattr(given, name)) is not None}

@@ -28,7 +28,7 @@ from rulesel_core.dataset.text import text_record
 from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.translation.language_model.estimation import DEFAULT_ORDER
 from rulesel_core.translation.system import Search, TextConventions, new_system, read_system
-from rulesel_core.translation.tuning.record import check_free, claim
+from rulesel_core.translation.tuning.record import claim
 from rulesel_core.translation.tuning.texts import LanguageModelSource, TextReader, read_held_out
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions
 
@@ -113,13 +113,12 @@ def tune(given: TuneSettings) -> Result:
         language_model, dev = given.language_model(reader), read_held_out(given.dev, reader)
     start = read_system(given.start).weights if given.start else None
     out = storage.absolute(given.out)
-    with claim(out), steps(2):
-        check_free(out, given.overwrite)
+    with claim(out, given.overwrite, filter(None, [given.dataset, *given.model, given.start])) as folder, steps(2):
         with steps(1):
-            url = language_model.provide(out)
+            url = language_model.provide(folder)
         system = new_system(given.dataset, url, given.model, given.feature, search, text)
         with steps(1):
-            record = Tuner(system, dev, given.cores).run(out, options, start, given.overwrite)
+            record = Tuner(system, dev, given.cores).run(folder, options, start)
     facts = {
         "out": out,
         "dev_bleu": record.best.dev_bleu,

@@ -19,3 +19,21 @@ class JobStored(UsageError):
 
 class JobOutOfReach(UsageError):
     """A cluster's job may still be running, so its inputs must stay."""
+
+
+class Damaged(UsageError):
+    """A file that rulesel stored is no longer as it was written."""
+
+    def __init__(self, url: str, cause: str, remedy: str) -> None:
+        super().__init__(f"{url} is damaged: {cause}. {remedy}")
+        self.url, self.cause = str(url), cause
+
+    def __reduce__(self) -> tuple[type[UsageError], tuple[object, ...]]:
+        return UsageError, self.args
+
+
+class DamagedWork(Damaged):
+    """The file is one of unfinished work, which can be done again."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(url, "it is missing or not as it was written", "Run the same command again to redo the work.")

@@ -5,15 +5,32 @@ import importlib.util
 import io
 import logging
 import os
-import shutil
 import uuid
-from collections.abc import Iterator
-from typing import IO, Any, cast
+from collections.abc import Hashable, Iterator
+from typing import IO, Any, Protocol, cast
 
+from rulesel_core.base.checksums import CheckedUrl, CheckingReader, Checksums, SummingWriter
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.object_streams import Download, Upload, explained
 
 _READ_AHEAD_BYTES = 1 << 20
+
+
+class Watcher(Protocol):
+    """Is told of every file that is written in its folder. `partial` is the name that a local file has until then."""
+
+    has_checksums: bool
+
+    def is_list(self, url: str) -> bool: ...
+    def before_writing(self, url: str, partial: str | None) -> None: ...
+    def before_showing(self, url: str, sums: Checksums) -> None: ...
+    def after_writing(self, url: str, partial: str | None) -> None: ...
+
+
+WATCHERS: dict[str, Watcher] = {}
+"""By folder. `outputs` keeps them."""
+TO_BE_REPLACED: dict[Hashable, str] = {}
+"""Outputs by their `identity`, which must not be read. `output_files` keeps them."""
 
 
 def is_local(url: str) -> bool:
@@ -97,21 +114,61 @@ def names_in(url: str) -> list[str]:
     return []
 
 
-def open_binary(url: str) -> IO[bytes]:
+def is_file(url: str) -> bool:
     if is_local(url):
-        return open(absolute(url), "rb")
-    if is_cloud_storage(url):
-        return io.BufferedReader(Download(*filesystem(url), url), _READ_AHEAD_BYTES)
+        return os.path.isfile(absolute(url))
     with _remote(url) as (system, path):
-        return cast(IO[bytes], system.open(path, "rb"))
+        return bool(system.isfile(path))
+
+
+def identity(url: str) -> Hashable:
+    """Equal for all names of one file or folder, through hard and symbolic links too."""
+    if not is_local(url):
+        system, path = filesystem(url)
+        return type(system).__name__, path.rstrip("/")
+    try:
+        status = os.stat(absolute(url))
+    except OSError:
+        return os.path.realpath(absolute(url))
+    return status.st_dev, status.st_ino
+
+
+def _refuse_output(url: str) -> None:
+    if TO_BE_REPLACED and (output := TO_BE_REPLACED.get(identity(url))):
+        raise UsageError(f"{output} is also the input {url}. Write to another file.")
+
+
+def open_binary(url: str) -> IO[bytes]:
+    _refuse_output(url)
+    stream: IO[bytes]
+    if is_local(url):
+        stream = open(absolute(url), "rb")  # noqa: SIM115
+    elif is_cloud_storage(url):
+        stream = io.BufferedReader(Download(*filesystem(url), url), _READ_AHEAD_BYTES)
+    else:
+        with _remote(url) as (system, path):
+            stream = system.open(path, "rb")
+    return cast(IO[bytes], CheckingReader(stream, url)) if isinstance(url, CheckedUrl) else stream
 
 
 def read_bytes(url: str) -> bytes:
-    if is_local(url):
+    if is_local(url) or isinstance(url, CheckedUrl):
         with open_binary(url) as stream:
             return stream.read()
+    _refuse_output(url)
     with _remote(url) as (system, path):
         return bytes(system.cat_file(path))
+
+
+def pieces(url: str) -> Iterator[bytes]:
+    with open_binary(url) as stream:
+        yield from iter(lambda: stream.read(_READ_AHEAD_BYTES), b"")
+
+
+def check(url: str) -> None:
+    """Read a file through if its URL carries checksums."""
+    for _ in pieces(url) if isinstance(url, CheckedUrl) else ():
+        pass
 
 
 def read_range(url: str, offset: int, size: int) -> bytes:
@@ -127,22 +184,52 @@ def read_range(url: str, offset: int, size: int) -> bytes:
         os.close(descriptor)
 
 
+def watcher_of(url: str) -> Watcher | None:
+    """That of the innermost folder around `url` that has one."""
+    folder = absolute(url)
+    while WATCHERS and (folder := folder.rpartition("/")[0]):
+        if watcher := WATCHERS.get(folder):
+            return watcher
+    return None
+
+
 @contextlib.contextmanager
 def create(url: str) -> Iterator[IO[bytes]]:
     """Write a file that appears whole or not at all, so that a repeated write does no harm."""
-    if not is_local(url):
-        upload = Upload(*filesystem(url), url)
-        try:
-            yield cast(IO[bytes], upload)
-            upload.finish()
-        except BaseException:
-            upload.abandon()
-            raise
+    path, partial = absolute(url), None
+    if is_local(url):
+        path = os.path.realpath(path) if os.path.islink(path) else path
+        folder, name = os.path.split(path)
+        partial = os.path.join(folder, f".{name[:48]}.{uuid.uuid4().hex}.partial")
+    whole = _created_locally(path, partial) if partial else _uploaded(url)
+    watcher = watcher_of(url)
+    if watcher is None or watcher.is_list(url):
+        with whole as stream:
+            yield stream
         return
-    path = absolute(url)
-    folder, name = os.path.split(path)
-    os.makedirs(folder, exist_ok=True)
-    partial = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.partial")
+    watcher.before_writing(url, partial)
+    with whole as stream:
+        summing = SummingWriter(stream) if watcher.has_checksums else None
+        yield cast(IO[bytes], summing or stream)
+        if summing:
+            watcher.before_showing(url, summing.sums())
+    watcher.after_writing(url, partial)
+
+
+@contextlib.contextmanager
+def _uploaded(url: str) -> Iterator[IO[bytes]]:
+    upload = Upload(*filesystem(url), url)
+    try:
+        yield cast(IO[bytes], upload)
+        upload.finish()
+    except BaseException:
+        upload.abandon()
+        raise
+
+
+@contextlib.contextmanager
+def _created_locally(path: str, partial: str) -> Iterator[IO[bytes]]:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
     try:
         with open(partial, "wb") as stream:
             yield stream
@@ -159,22 +246,3 @@ def write_bytes(url: str, data: bytes | memoryview, *more: bytes | memoryview) -
     with create(url) as stream:
         for piece in (data, *more):
             stream.write(piece)
-
-
-def remove(url: str) -> None:
-    """Remove a file or a whole folder, if it is there. A bucket itself is only emptied."""
-    with contextlib.suppress(FileNotFoundError):
-        if is_local(url):
-            path = absolute(url)
-            (shutil.rmtree if os.path.isdir(path) and not os.path.islink(path) else os.remove)(path)
-            return
-        with _remote(url) as (system, path):
-            # `rm` reads `*`, `?` and `[` in a name as a pattern, which could match somebody else's files.
-            files = system.find(path)
-            if set("*?[") & set("".join([path, *files])):
-                for file in files:
-                    system.rm_file(file)
-            elif not is_cloud_storage(url):
-                system.rm(path, recursive=True)
-            elif files:
-                system.rm(files)

@@ -55,8 +55,9 @@ def keep_pipes(urls: Iterable[str]) -> None:
     drained.update(pipes)
     if not pipes:
         return
-    folder = tempfile.mkdtemp(prefix="rulesel-pipes-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    temporary = tempfile.TemporaryDirectory(prefix="rulesel-pipes-", ignore_cleanup_errors=True)
+    atexit.register(temporary.cleanup)
+    folder = temporary.name
     failures: list[OSError] = []
 
     def drain(url: str) -> None:

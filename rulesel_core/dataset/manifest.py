@@ -10,11 +10,13 @@ import pyarrow as pa
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.file_lists import checked_files
+from rulesel_core.base.folder_kinds import DATASET
 from rulesel_core.dataset.schema import rows_schema, rule_schema
 from rulesel_core.rules.grammar import Settings
 
 FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
+MANIFEST = DATASET.description
 REJECTED = "rejected.tsv"
 """Columns `split`, `sentence` and `reason`, with a header."""
 UNKNOWN_LABEL_SHARE = 0.03
@@ -125,7 +127,7 @@ def write_manifest(dataset: str, manifest: Manifest) -> None:
 
 
 def read_manifest(dataset: str) -> Manifest:
-    return read_description(dataset, MANIFEST, "dataset", "generate", _parse)
+    return read_description(dataset, DATASET, _parse)
 
 
 def _parse(url: str, stored: dict[str, Any]) -> Manifest:
@@ -145,12 +147,12 @@ def _parse(url: str, stored: dict[str, Any]) -> Manifest:
 
 
 def shard_urls(dataset: str, manifest: Manifest, part: str) -> list[str]:
-    """The files of `part` ("rules" or a split), after checking that each is there and whole."""
+    """The files of `part` ("rules" or a split), each with its size checked. What is read from them is checked too."""
     if part not in manifest.shards:
         raise UsageError(f"{dataset} has no {part} split. Generate it with --{part} PREFIX.")
-    urls = []
+    urls, listed = [], checked_files(dataset, DATASET)
     for shard in manifest.shards[part]:
-        url = storage.join(dataset, shard.path)
+        url = listed.checked(shard.path)
         try:
             found = storage.size(url)
         except FileNotFoundError:

@@ -87,11 +87,13 @@ def bounded(rows: pa.RecordBatch, candidates: int) -> Iterator[pa.RecordBatch]:
         yield rows.slice(start, end - start)
 
 
-def rule_batches(urls: Sequence[str], columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+def rule_batches(
+    urls: Sequence[str], columns: Sequence[str] | None = None, size: int = _RULES_PER_BATCH
+) -> Iterator[pa.RecordBatch]:
     for url in urls:
         with naming_damage(url), storage.open_binary(url) as stream:
             shard = pq.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
-            yield from shard.iter_batches(_RULES_PER_BATCH, columns=columns, use_threads=False)
+            yield from shard.iter_batches(size, columns=columns, use_threads=False)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.experiment.failures import going_on
@@ -61,15 +62,21 @@ def empty_results(
     return Results(list(entries[0].dataset.manifest.languages), learner, split, datasets, left_out, rows, comparisons)
 
 
-def _outcomes(experiment: str, entry: Entry, split: str, workers: int) -> Outcomes:
+def outcomes_name(entry: Entry, split: str) -> str:
+    return f"{entry.folder}/{split}-outcomes.npz"
+
+
+def _outcomes(experiment: OutputFolder, entry: Entry, split: str, workers: int) -> Outcomes:
     """Kept beside the model, for as long as both it and the split stay the same."""
-    model, manifest = model_of(experiment, entry), entry.dataset.manifest
+    model, manifest = model_of(experiment.url, entry), entry.dataset.manifest
     key = hashlib.sha256(storage.read_bytes(storage.join(model, CARD)) + manifest.inputs[split].encode()).hexdigest()
-    url = storage.join(experiment, entry.folder, f"{split}-outcomes.npz")
-    unusable = (FileNotFoundError, zipfile.BadZipFile, ValueError, KeyError, EOFError)
-    with contextlib.suppress(*unusable), storage.open_binary(url) as stream, np.load(stream) as stored:
-        if stored["key"] == key:
-            return Outcomes(*(stored[name] for name in Outcomes._fields))
+    name = outcomes_name(entry, split)
+    url = experiment.checked(name)
+    if experiment.can_reuse(name):
+        unusable = contextlib.suppress(zipfile.BadZipFile, ValueError, KeyError, EOFError)
+        with unusable, storage.open_binary(url) as stream, np.load(stream, allow_pickle=False) as stored:
+            if stored["key"] == key:
+                return Outcomes(*(stored[name] for name in Outcomes._fields))
     judged = ranker(load_model(model), manifest, entry.dataset.url)
     outcomes = model_outcomes(judged, row_groups(entry.dataset.url, manifest, split), workers)
     with storage.create(url) as stream:
@@ -78,13 +85,14 @@ def _outcomes(experiment: str, entry: Entry, split: str, workers: int) -> Outcom
 
 
 def add_accuracies(
-    results: Results, experiment: str, entries: Sequence[Entry], options: Options, workers: int, overwrite: bool
+    results: Results, experiment: OutputFolder, entries: Sequence[Entry], options: Options, workers: int
 ) -> None:
+    overwrite = experiment.overwrite
     trained = [entry for entry in entries if entry.has_model]
     outcomes: dict[tuple[str, str], Outcomes] = {}
     for number, entry in enumerate(trained, 1):
         say(f"Model {number} of {len(trained)}: {entry}")
-        recipe, model = replace(options, system=entry.name), model_of(experiment, entry)
+        recipe, model = replace(options, system=entry.name), model_of(experiment.url, entry)
         with going_on(results, entry):
             train_model(entry.dataset.url, model, recipe, workers=workers, overwrite=overwrite, keep_finished=True)
             if ambiguous(entry.dataset, results.split):

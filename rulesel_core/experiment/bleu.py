@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache
 
 from rulesel_core.base import storage
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import Progress, say
 from rulesel_core.experiment.accuracy import model_of
 from rulesel_core.experiment.changes import changes_between
@@ -17,10 +18,11 @@ from rulesel_core.experiment.results import BASELINE, Results, Run
 from rulesel_core.translation.decoding import Prepared
 from rulesel_core.translation.system import Search, TextConventions, TranslationSystem, new_system
 from rulesel_core.translation.tuning import quality
+from rulesel_core.translation.tuning.record import claim
 from rulesel_core.translation.tuning.texts import HeldOut, LanguageModelSource
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, identity_of
 
-TEST = "test.json"
+TEST, TRANSLATIONS = "test.json", "test.txt"
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Trial:
                 held_out.require(entry.annotations, str(entry))
 
 
+def run_name(entry: Entry, number: int) -> str:
+    """The folder of one tuning run, within the experiment."""
+    return f"{entry.folder}/run-{number + 1}"
+
+
 @dataclass
 class _Tested:
     key: str
@@ -59,9 +66,9 @@ def _read_tested(url: str, key: str) -> _Tested | None:
 
 
 class _Bench:
-    def __init__(self, results: Results, experiment: str, trial: Trial, workers: int, overwrite: bool) -> None:
+    def __init__(self, results: Results, experiment: OutputFolder, trial: Trial, workers: int) -> None:
         self._results, self._experiment, self._trial = results, experiment, trial
-        self._workers, self._overwrite = workers, overwrite
+        self._workers = workers
         self._language_model = trial.language_model.provide(experiment)
         self._baseline_weights: dict[str, list[dict[str, float]]] = {}
         self._edits: dict[tuple[str, str], int] = {}  # TER is slow, and systems agree on many sentences
@@ -69,7 +76,7 @@ class _Bench:
 
     def _system(self, entry: Entry) -> TranslationSystem:
         trial = self._trial
-        models = [model_of(self._experiment, entry)] if entry.has_model else []
+        models = [model_of(self._experiment.url, entry)] if entry.has_model else []
         features = entry.soft_syntax.features(trial.dev.files["text"].url) if entry.soft_syntax else []
         return new_system(entry.dataset.url, self._language_model, models, features, trial.search, trial.text)
 
@@ -80,11 +87,12 @@ class _Bench:
         prepared = cache(lambda: tuner.decoder.prepare(trial.test.inputs(tuner.decoder.annotations), memory))
         starts = self._baseline_weights.get(label) if trial.warm_start and entry.name != BASELINE else None
         for number in range(trial.runs[entry]):
-            name, options = f"{entry.folder}/run-{number + 1}", replace(trial.options, seed=trial.options.seed + number)
-            folder, start = storage.join(self._experiment, name), starts[number % len(starts)] if starts else None
-            record = tuner.run(folder, options, start, self._overwrite, name)
+            name, options = run_name(entry, number), replace(trial.options, seed=trial.options.seed + number)
+            start = starts[number % len(starts)] if starts else None
+            with claim(storage.join(self._experiment.url, name), self._experiment.overwrite) as folder:
+                record = tuner.run(folder, options, start, name)
             weights = record.best.weights
-            tested = self._tested(folder, replace(system, weights=weights), prepared, trial.ter and number == 0)
+            tested = self._tested(name, replace(system, weights=weights), prepared, trial.ter and number == 0)
             score = quality.bleu_of(tested.translations, trial.test.references)
             ter = quality.ter_of(sum(tested.edits), trial.test.references) if tested.edits is not None else None
             say(f"{name}: test BLEU {score.score:.2f}")
@@ -95,11 +103,12 @@ class _Bench:
             if entry.name == BASELINE:
                 self._baseline_weights.setdefault(label, []).append(weights)
 
-    def _tested(self, folder: str, system: TranslationSystem, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
+    def _tested(self, run: str, system: TranslationSystem, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
         """Kept beside the system, for as long as both it and the test set stay the same."""
-        test, url = self._trial.test, storage.join(folder, TEST)
+        test, folder = self._trial.test, self._experiment
+        url, text = (folder.checked(f"{run}/{name}") for name in (TEST, TRANSLATIONS))
         key = identity_of(system, test.digest)
-        tested = _read_tested(url, key)
+        tested = _read_tested(url, key) if folder.can_reuse(f"{run}/{TEST}") else None
         is_whole = tested is not None and (tested.edits is not None or not ter)
         if tested is None:
             with Progress("Translating the test set", len(test.sources), "sentences", minor=True) as progress:
@@ -111,15 +120,15 @@ class _Bench:
             tested.edits = [self._edits[pair] for pair in pairs]
         if tested.edits is not None:
             self._edits.update(zip(pairs, tested.edits, strict=True))
-        if not is_whole:
+        if not is_whole or not folder.can_reuse(f"{run}/{TRANSLATIONS}"):
             lines = "".join(f"{line}\n" for line in tested.translations)
-            storage.write_bytes(storage.join(folder, "test.txt"), lines.encode())
+            storage.write_bytes(text, lines.encode())
             storage.write_bytes(url, json.dumps(asdict(tested)).encode())
         return tested if ter else replace(tested, edits=None)
 
 
-def add_bleus(results: Results, experiment: str, trial: Trial, workers: int, overwrite: bool) -> None:
-    bench, references = _Bench(results, experiment, trial, workers, overwrite), trial.test.references
+def add_bleus(results: Results, experiment: OutputFolder, trial: Trial, workers: int) -> None:
+    bench, references = _Bench(results, experiment, trial, workers), trial.test.references
     for number, entry in enumerate(trial.runs, 1):
         baseline = Entry(entry.dataset, BASELINE)
         if trial.warm_start and str(baseline) in results.failed:

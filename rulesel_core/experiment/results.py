@@ -5,10 +5,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rulesel_core.base import storage
+from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.folder_kinds import EXPERIMENT
 
 FORMAT_VERSION = 1
-RESULTS = "experiment.json"
+RESULTS = EXPERIMENT.description
 BASELINE = "baseline"
 
 
@@ -116,23 +118,21 @@ def write_results(experiment: str, results: Results) -> None:
 
 
 def read_results(experiment: str) -> Results:
-    url = storage.join(experiment, RESULTS)
-    try:
-        stored = json.loads(storage.read_bytes(url))
-        if stored["format_version"] != FORMAT_VERSION:
-            raise UsageError(
-                f"{url} has format version {stored['format_version']}, and this rulesel reads version "
-                f"{FORMAT_VERSION}. Upgrade rulesel."
-            )
-        typed = {
-            "systems": [Row(**{**row, "runs": [Run(**run) for run in row["runs"]]}) for row in stored["systems"]],
-            "comparisons": [SystemComparison(**one) for one in stored["comparisons"]],
-            "hypotheses": [Verdict(**one) for one in stored["hypotheses"]],
-            "changes": [
-                Changes(**{**some, "examples": [Change(**one) for one in some["examples"]]})
-                for some in stored["changes"]
-            ],
-        }
-        return Results(**{**stored, **typed})
-    except (ValueError, KeyError, TypeError) as error:
-        raise UsageError(f"{url} is damaged ({error!r}). Run its `rulesel experiment` command again.") from error
+    return read_description(experiment, EXPERIMENT, _parse)
+
+
+def _parse(url: str, stored: dict[str, Any]) -> Results:
+    if stored["format_version"] != FORMAT_VERSION:
+        raise UsageError(
+            f"{url} has format version {stored['format_version']}, and this rulesel reads version "
+            f"{FORMAT_VERSION}. Upgrade rulesel."
+        )
+    typed = {
+        "systems": [Row(**{**row, "runs": [Run(**run) for run in row["runs"]]}) for row in stored["systems"]],
+        "comparisons": [SystemComparison(**one) for one in stored["comparisons"]],
+        "hypotheses": [Verdict(**one) for one in stored["hypotheses"]],
+        "changes": [
+            Changes(**{**some, "examples": [Change(**one) for one in some["examples"]]}) for some in stored["changes"]
+        ],
+    }
+    return Results(**{**stored, **typed})

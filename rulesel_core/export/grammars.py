@@ -1,5 +1,6 @@
 """Rules as the grammar files of the Moses and cdec decoders."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import pyarrow as pa
@@ -72,6 +73,12 @@ def moses_ini(table: str, glue: str, max_span: int, per_sentence: bool = False) 
     loader = "PhraseDictionaryALSuffixArray" if per_sentence else "PhraseDictionaryMemory"
     weights = " ".join(["0.2"] * scores)
     return _MOSES_INI.format(loader=loader, table=table, glue=glue, max_span=max_span, scores=scores, weights=weights)
+
+
+def is_our_ini(text: str) -> bool:
+    """Whether it is as `moses_ini` gave it. One that somebody has edited is theirs."""
+    pattern = ".+".join(map(re.escape, re.split(r"\{\w+\}", _MOSES_INI.replace("{weights}", "\0"))))
+    return re.fullmatch(pattern.replace("\0", r"0\.2( 0\.2)*") + r"(\n\[unknown-lhs\]\n.+\n)?", text) is not None
 
 
 def warn_of_spaces(url: str) -> None:

@@ -1,10 +1,11 @@
 """The files that Moses needs beside a rule table: glue rules, labels for unknown words, label sets and `moses.ini`."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Manifest
-from rulesel_core.export.grammars import MOSES_GLUE, moses_ini
+from rulesel_core.export.grammars import MOSES_GLUE, is_our_ini, moses_ini
 from rulesel_core.export.properties import PROPERTIES
 from rulesel_core.export.sides import moses_label
 
@@ -41,6 +42,18 @@ def sentence_grammar_files(folder: str, manifest: Manifest, max_span: int) -> di
     """By URL, the texts that go with a folder of grammars that have a fifth score and no properties."""
     prefix = storage.join(folder, INI).removesuffix(INI)
     return with_ini(folder, prefix, grammar_texts(manifest), max_span, per_sentence=True)
+
+
+def is_moses_file(url: str, text: str | None, ini: str) -> bool:
+    """Whether a file has this very `text`, or is of its kind and goes with an `ini` that is still as we wrote it."""
+    head = storage.read_range(url, 0, 1 << 20)
+    if text is not None and head == text.encode():
+        return True
+    if not storage.is_file(ini) or not is_our_ini(storage.read_range(ini, 0, 1 << 16).decode(errors="replace")):
+        return False
+    first = head.partition(b"\n")[0]
+    is_rules = text is None or url.endswith(GLUE)
+    return url == ini or not head or bool(re.search(rb"\] \|\|\| " if is_rules else rb"^\S+ [0-9.e-]+$", first))
 
 
 def _glue_rules(manifest: Manifest) -> Iterator[tuple[str, str]]:

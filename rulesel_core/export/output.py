@@ -10,9 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
-
-STANDARD_OUTPUT = "-"
+from rulesel_core.base.output_files import STANDARD_OUTPUT, is_stream
 
 
 class _KeptOpen:
@@ -43,29 +41,6 @@ _COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
 
 def is_compressed(out: str) -> bool:
     return os.path.splitext(out)[1] in _COMPRESSORS
-
-
-def is_stream(out: str) -> bool:
-    """Standard output, a named pipe or a device: written in place, never replaced."""
-    if out == STANDARD_OUTPUT or out == "/dev/stdout" or out.startswith("/dev/fd/"):
-        return True
-    path = storage.absolute(out)
-    return storage.is_local(out) and os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
-
-
-def is_folder(out: str) -> bool:
-    system, path = storage.filesystem(out)
-    return out.endswith("/") or bool(system.isdir(path))
-
-
-def check_free(out: str, overwrite: bool) -> None:
-    """Refuse a place that cannot take a file, or that holds one already."""
-    if is_stream(out):
-        return
-    if is_folder(out):
-        raise UsageError(f"{out} is a folder. Give --out the name of a file.")
-    if not overwrite and storage.exists(out):
-        raise UsageError(f"{out} already exists. Choose another --out, or add --overwrite to replace it.")
 
 
 @contextlib.contextmanager

@@ -6,12 +6,12 @@ from typing import IO
 import pyarrow as pa
 
 from rulesel_core.base import storage
+from rulesel_core.base.output_files import is_folder, is_stream
 from rulesel_core.dataset.label_columns import VECTORS
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.dataset.reader import rule_batches
 from rulesel_core.export.grammars import GRAMMAR_WRITERS, MOSES_GLUE, moses_lines
 from rulesel_core.export.moses_files import GLUE, with_ini
-from rulesel_core.export.output import is_folder, is_stream
 from rulesel_core.export.properties import PROPERTIES
 
 _SAMPLED_RULES = 2000

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from rulesel_core.base import storage
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base import outputs, storage
+from rulesel_core.base.errors import DamagedWork, UsageError
 from rulesel_core.dataset.card import write_card
 from rulesel_core.dataset.manifest import REJECTED, DatasetShard, Manifest, SplitCounts, shard_urls, write_manifest
 from rulesel_core.dataset.schema import SPLITS, rows_schema, rule_schema
@@ -17,7 +17,6 @@ from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.rows import EXAMPLE_COUNTS, SplitPart
 from rulesel_core.generation.rule_table import Count, TableSummary, total
 from rulesel_core.generation.shards import Split, load_findings
-from rulesel_core.generation.side_data import DamagedScratch
 
 
 @dataclass(frozen=True)
@@ -79,14 +78,14 @@ def finish_dataset(
         for name in shards:
             shard_urls(job.out, manifest, name)
     except UsageError as error:
-        raise DamagedScratch(storage.join(job.out, name)) from error
+        raise DamagedWork(storage.join(job.out, name)) from error
     lines = [f"{split}\t{sentence}\t{reason}\n" for split in rejected for sentence, reason in rejected[split]]
     storage.write_bytes(storage.join(job.out, REJECTED), "".join(["split\tsentence\treason\n", *lines]).encode())
     write_card(job.out, manifest)
     write_manifest(job.out, manifest)
     # Only now, so that a run that is continued still finds them. A Beam job on its own has nobody to tidy up after it.
-    for replaced in {shard.path for shard in table.shards} - {shard.path for shard in shards["rules"]}:
-        storage.remove(storage.join(job.out, replaced))
+    replaced = {shard.path for shard in table.shards} - {shard.path for shard in shards["rules"]}
+    outputs.gather(job.out, without=replaced)
     yield manifest
 
 

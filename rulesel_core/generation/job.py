@@ -23,3 +23,5 @@ class Job:
     """Ends the names of the dataset's files, so that jobs with other contents never write the same file."""
     text: dict[str, Any] | None = None
     """How the corpus's text was prepared, for the manifest."""
+    claimed_scratch: str | None = None
+    """The folder around `scratch` whose file list the workers add to, if somebody will clear it away."""

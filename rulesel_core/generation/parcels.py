@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from rulesel_core.base import storage
+from rulesel_core.base import outputs, storage
 from rulesel_core.base.cancellation import stop_if_cancelled
+from rulesel_core.base.errors import DamagedWork
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.side_data import DamagedScratch
 
 PARCEL_BYTES = 2 << 20
 """Flink needs a record to fit its sort buffer."""
@@ -59,8 +59,9 @@ def pack(job: Job, sender: str, sent: Blocks) -> Iterator[tuple[int, Parcel]]:
     partitions = defaultdict(list)
     for bucket in blocks:
         partitions[bucket % job.budget.partitions].append(bucket)
-    for partition, buckets in partitions.items():
-        url = storage.join(job.scratch, "shuffle", sent.stream, str(partition), sender)
+    urls = [storage.join(job.scratch, "shuffle", sent.stream, str(partition), sender) for partition in partitions]
+    outputs.announce(urls)
+    for url, (partition, buckets) in zip(urls, partitions.items(), strict=True):
         extents, offset = [], 0
         for bucket in buckets:
             extents.append((bucket, offset, len(blocks[bucket]), checksum_of(blocks[bucket])))
@@ -113,9 +114,9 @@ def _read(url: str, offset: int, size: int, checksum: int) -> bytes:
     try:
         block = storage.read_range(url, offset, size)
     except FileNotFoundError:
-        raise DamagedScratch(url) from None
+        raise DamagedWork(url) from None
     if len(block) != size or checksum_of(block) != checksum:
-        raise DamagedScratch(url)
+        raise DamagedWork(url)
     return block
 
 
@@ -130,10 +131,9 @@ def unpack(key: int, parcels: Iterable[Parcel]) -> tuple[list[Bucket], list[str]
     return [Bucket(number, pieces[number]) for number in sorted(pieces)], [p.url for p in ordered if p.url]
 
 
-def remove_soon(urls: Iterable[str]) -> None:
+def remove_soon(job: Job, urls: Sequence[str]) -> None:
     """A disk that trims takes milliseconds for each file. One that cannot be removed goes with the scratch folder."""
-    for url in urls:
-        _REMOVER.submit(storage.remove, url)
+    _REMOVER.submit(outputs.discard, urls, job.scratch)
 
 
 def wait_for_removals() -> None:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress
+from rulesel_core.base.work_files import read_work, write_work
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.reader import Corpus, PairReader
 from rulesel_core.dataset.schema import SPLITS
@@ -39,7 +40,7 @@ class Shard:
     among: int | None = None  # how many shards the split has
 
     def read(self) -> pa.Table:
-        tables = [pa.ipc.open_stream(storage.read_bytes(url)).read_all().slice(*rows) for url, *rows in self.slices]
+        tables = [pa.ipc.open_stream(read_work(url)).read_all().slice(*rows) for url, *rows in self.slices]
         pairs = pa.concat_tables(tables)
         return pairs.filter(_lots(pairs) > self.held_out) if self.held_out >= 0 else pairs
 
@@ -73,12 +74,12 @@ class Intake:
 
     def store(self, url: str) -> None:
         found = {name: [split.digest, split.rejected, split.notes] for name, split in self.splits.items()}
-        storage.write_bytes(url, json.dumps(found).encode())
+        write_work(url, json.dumps(found).encode())
 
 
 def load_findings(url: str) -> dict[str, Split]:
     """The splits that `Intake.store` wrote, without their pieces."""
-    stored = json.loads(storage.read_bytes(url))
+    stored = json.loads(read_work(url))
     return {
         name: Split([], digest, [*map(tuple, rejected)], notes) for name, (digest, rejected, notes) in stored.items()
     }
@@ -167,7 +168,7 @@ def _store_split(prefix: str, batches: Iterable[pa.RecordBatch], progress: Progr
 
 
 def _store_piece(url: str, pairs: pa.Table) -> tuple[str, int, int]:
-    storage.write_bytes(url, memoryview(serialised(pairs, None if storage.is_local(url) else "zstd")))
+    write_work(url, memoryview(serialised(pairs, None if storage.is_local(url) else "zstd")))
     return url, pairs.num_rows, len(pc.list_flatten(pairs["source"]))
 
 

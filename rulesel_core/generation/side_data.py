@@ -10,17 +10,9 @@ import pyarrow as pa
 
 from rulesel_core.base import storage
 from rulesel_core.base.cancellation import stop_if_cancelled
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import DamagedWork
 
 Loaded = TypeVar("Loaded")
-
-
-class DamagedScratch(UsageError):
-    def __init__(self, url: str) -> None:
-        super().__init__(f"The work file {url} is missing or damaged. Run the same command again to redo the work.")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UsageError, self.args
 
 
 def store_arrays(folder: str, arrays: Mapping[str, Any]) -> str:
@@ -37,9 +29,9 @@ def load_arrays(url: str) -> dict[str, pa.Array]:
     try:
         data = storage.read_bytes(url)
     except FileNotFoundError:
-        raise DamagedScratch(url) from None
+        raise DamagedWork(url) from None
     if not url.endswith(_name(data)):
-        raise DamagedScratch(url)
+        raise DamagedWork(url)
     batch = pa.ipc.open_stream(data).read_next_batch()
     return {name: batch[name].values for name in batch.schema.names}
 

@@ -1,157 +1,129 @@
-"""A dataset's folder while it is being made: who owns it, what may be reused, and what is cleared away."""
+"""The two folders of one `generate`, the dataset's and the scratch folder: what in them may be reused."""
 
 import contextlib
 import hashlib
 import json
 import os
+import re
 import shutil
-import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.locking import lock_folder
+from rulesel_core.base.folder_kinds import DATASET, WORK
 from rulesel_core.base.machine import format_size
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
+from rulesel_core.dataset.card import CARD
 from rulesel_core.dataset.manifest import MANIFEST, REJECTED, Manifest
+from rulesel_core.dataset.matches import part_name
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.generation.estimate import Estimate
 
 UNFINISHED = "UNFINISHED"
-_FOLDERS = ("rules", *SPLITS, "matches")
+_NOTE = {"note": "This dataset is not finished. Run the same `rulesel` command again to finish it."}
+_CORPUS = "corpus/"
+_PARTS = ("rules", *SPLITS, *map(part_name, (*SPLITS, "source", "target")))
 
 
+@contextlib.contextmanager
+def claim_workspace(out: str, scratch: str | None, overwrite: bool, reuse: bool) -> Iterator["Workspace"]:
+    """Leaving keeps the work files only if a later run can continue from them."""
+    with OutputFolder(out, DATASET, overwrite) as dataset:
+        own_name = "rulesel-" + hashlib.sha256(dataset.url.encode()).hexdigest()[:12]
+        usual = storage.join(dataset.url, "scratch")
+        work = OutputFolder(storage.join(storage.absolute(scratch), own_name) if scratch else usual, WORK)
+        workspace = Workspace(dataset, work)
+        if workspace.has_dataset and not (overwrite or reuse):
+            raise workspace.refuse_existing()
+        if not dataset.names:
+            dataset.begin(**dataset.unfinished)  # or the work files of a killed run would make it look like another's
+        left = str(dataset.unfinished.get("scratch", usual))
+        if left != work.url and (left == usual or left.endswith("/" + own_name)) and storage.names_in(left):
+            with contextlib.suppress(UsageError), OutputFolder(left, WORK) as earlier:
+                earlier.clear()
+        with work:
+            try:
+                yield workspace
+            except BaseException:
+                if not dataset.unfinished:
+                    with contextlib.suppress(OSError, UsageError):
+                        work.clear()
+                raise
+
+
+@dataclass(frozen=True)
 class Workspace:
-    """Entering claims `out`. Leaving keeps the scratch folder only if a later run can continue from it."""
+    dataset: OutputFolder
+    work: OutputFolder
 
-    def __init__(self, out: str, scratch: str | None, may_exist: bool) -> None:
-        self.out = storage.absolute(out)
-        self._own_name = "rulesel-" + hashlib.sha256(self.out.encode()).hexdigest()[:12]
-        self._default_scratch = storage.join(self.out, "scratch")
-        self.scratch = storage.join(storage.absolute(scratch), self._own_name) if scratch else self._default_scratch
-        self._marker = storage.join(self.out, UNFINISHED)
-        self._may_exist, self._owner = may_exist, uuid.uuid4().hex
-        self._lock: int | None = None
-        self._work: str | None = None
+    @property
+    def corpus(self) -> str:
+        """The folder for the pieces of the corpus."""
+        return storage.join(self.work.url, _CORPUS.rstrip("/"))
 
     @property
     def has_dataset(self) -> bool:
-        return storage.exists(storage.join(self.out, MANIFEST))
-
-    def __enter__(self) -> "Workspace":
-        try:
-            self._claim()
-        except BaseException:
-            self._unlock()
-            raise
-        return self
-
-    def __exit__(self, error_type: type[BaseException] | None = None, *_: object) -> None:
-        try:
-            if not self._still_ours():
-                if error_type is not None and issubclass(error_type, Exception):
-                    raise self._taken_over() from None  # the cause of whatever went missing under this run
-            elif self._work is None or self.has_dataset:
-                storage.remove(self.scratch)
-                storage.remove(self._marker)
-        finally:
-            self._unlock()
+        return self.dataset.is_finished and not self.dataset.holds(UNFINISHED)
 
     def refuse_existing(self) -> UsageError:
         return UsageError(
-            f"{self.out} already holds a dataset. Choose another --out, or add --overwrite to replace it."
+            f"{self.dataset.url} already holds a dataset. Choose another --out, or add --overwrite to replace it."
         )
 
-    def begin(self, identity: str, needed: Estimate | None) -> str:
-        """The folder for the work of the job `identity`. All that other jobs left, a dataset included, is removed."""
-        work = storage.join(self.scratch, identity)
+    def begin(self, identity: str, label: str, needed: Estimate | None) -> str:
+        """The folder for the work of the job `identity`, whose shards' names end in `label`.
+
+        All that other jobs left, a dataset included, is removed.
+        """
+        dataset, facts = self.dataset, {"scratch": self.work.url, "work": identity}
+        is_shard = re.compile(rf"part-\d+-of-\d+-{label}v?\.parquet").fullmatch
+        for part in _PARTS:
+            names = storage.names_in(storage.join(dataset.url, part))
+            dataset.refuse_foreign(f"{part}/{name}" for name in filter(is_shard, names))
         if needed is not None:
             self._check_room(needed)
-        storage.remove(storage.join(self.out, MANIFEST))
-        if work == self._work and storage.exists(work):
+        dataset.remove([MANIFEST])
+        if dataset.unfinished != facts:
+            if dataset.unfinished:
+                say("The unfinished work here was for other inputs or settings. Starting afresh.")
+            self.forget_work()
+        elif dataset.had_whole_list and self.work.had_whole_list and all(map(dataset.can_reuse, self._shards())):
             say("Continuing from the work that an earlier run finished.")
         else:
-            if self._work is not None and self._work != work:
-                say("The unfinished work here was for other inputs or settings. Starting afresh.")
-            for name in (*_FOLDERS, REJECTED):
-                storage.remove(storage.join(self.out, name))
-            for name in storage.names_in(self.scratch):
-                if name != "corpus":
-                    storage.remove(storage.join(self.scratch, name))
-        self._work = work
-        self._write_marker()
-        return work
+            say("The unfinished work here is incomplete or damaged. Starting afresh.")
+            self.forget_work()
+        dataset.begin(**facts)
+        storage.write_bytes(storage.join(dataset.url, UNFINISHED), json.dumps(_NOTE).encode() + b"\n")
+        return storage.join(self.work.url, identity)
+
+    def forget_work(self) -> None:
+        """Call it once no task is running."""
+        self.dataset.gather()
+        self.work.gather()
+        self.work.clear(keeping=lambda name: name.startswith(_CORPUS))
+        self.dataset.clear(keeping=lambda name: name == UNFINISHED)
 
     def finish(self, manifest: Manifest) -> None:
-        """Remove files that are no part of the dataset, such as those a killed run was writing."""
-        if not self._still_ours():
-            raise self._taken_over()
-        listed = {shard.path for shards in manifest.shards.values() for shard in shards}
-        folders = {"rules", *SPLITS, *manifest.shards}
-        found = [f"{folder}/{name}" for folder in folders for name in storage.names_in(storage.join(self.out, folder))]
-        found += [name for name in storage.names_in(self.out) if name.endswith(".partial")]
-        for path in set(found) - listed:
-            storage.remove(storage.join(self.out, path))
+        """Remove the files of ours that are no part of the dataset."""
+        parts = {MANIFEST, CARD, REJECTED, *(shard.path for shards in manifest.shards.values() for shard in shards)}
+        if self.dataset.unfinished:
+            self.dataset.gather()
+        self.work.gather()
+        self.work.clear()
+        self.dataset.clear(keeping=parts.__contains__)
+        self.dataset.finish()
 
-    def _claim(self) -> None:
-        if storage.is_local(self.out):
-            self._lock_folder()
-        names = [name for name in storage.names_in(self.out) if not name.endswith(".partial")]
-        if UNFINISHED in names:
-            earlier = self._read_marker()
-            if earlier.get("scratch") == self.scratch:
-                self._work = earlier.get("work")
-            else:
-                self._work = None if earlier.get("work") is None else ""
-                left = str(earlier.get("scratch"))
-                if left == self._default_scratch or left.endswith("/" + self._own_name):
-                    storage.remove(left)
-        elif MANIFEST in names:
-            if not self._may_exist:
-                raise self.refuse_existing()
-        elif names:
-            raise UsageError(f"{self.out} holds files that are not a dataset. Choose an empty or new folder for --out.")
-        if storage.is_local(self.scratch) and self.scratch != self._default_scratch:
-            try:
-                os.makedirs(self.scratch, exist_ok=True)
-            except OSError as error:
-                raise UsageError(f"Cannot make {self.scratch}: {error.strerror}. Choose another --scratch.") from None
-        self._write_marker()
-
-    def _lock_folder(self) -> None:
-        """An object store has no lock: there the later run wins."""
-        try:
-            os.makedirs(self.out, exist_ok=True)
-        except OSError as error:
-            raise UsageError(f"Cannot make the folder {self.out}: {error.strerror}. Choose another --out.") from None
-        self._lock = lock_folder(self.out)
-
-    def _unlock(self) -> None:
-        if self._lock is not None:
-            with contextlib.suppress(OSError):
-                os.rmdir(self.out)  # only if a refused run has left it empty
-            os.close(self._lock)
-            self._lock = None
-
-    def _write_marker(self) -> None:
-        note = "This dataset is not finished. Run the same `rulesel` command again to finish it."
-        marker = {"note": note, "owner": self._owner, "scratch": self.scratch, "work": self._work}
-        storage.write_bytes(self._marker, json.dumps(marker, indent=1).encode())
-
-    def _read_marker(self) -> dict[str, str | None]:
-        with contextlib.suppress(FileNotFoundError, ValueError):
-            return dict(json.loads(storage.read_bytes(self._marker)))
-        return {}
-
-    def _taken_over(self) -> UsageError:
-        return UsageError(f"Another run has taken over {self.out}. Let it finish, or choose another --out.")
-
-    def _still_ours(self) -> bool:
-        return self._read_marker().get("owner") == self._owner
+    def _shards(self) -> Iterator[str]:
+        """Those that are there. One that a finished task wrote and that is gone shows when it is needed."""
+        return (name for name in self.dataset.names if "/" in name and self.dataset.holds(name))
 
     def _check_room(self, needed: Estimate) -> None:
-        places = {self.scratch: needed.scratch_bytes, self.out: needed.dataset_bytes}
+        scratch, out = self.work.url, self.dataset.url
+        places = {scratch: needed.scratch_bytes, out: needed.dataset_bytes}
         places = {path: size for path, size in places.items() if storage.is_local(path)}
-        if len(places) == 2 and os.stat(self.scratch).st_dev == os.stat(self.out).st_dev:
+        if len(places) == 2 and os.stat(scratch).st_dev == os.stat(out).st_dev:
             # The examples' scratch files go as the dataset's files come.
             places = dict.fromkeys(places, max(places.values()) + min(places.values()) // 4)
         for path, size in places.items():
@@ -164,6 +136,5 @@ class Workspace:
 
     def _bytes_on(self, device: int) -> int:
         """What earlier work takes up, which this run will reuse or remove."""
-        folders = [self.scratch, *(storage.join(self.out, name) for name in _FOLDERS)]
-        files = (os.path.join(at, name) for folder in folders for at, _, names in os.walk(folder) for name in names)
-        return sum(status.st_size for status in map(os.stat, files) if status.st_dev == device)
+        files = (storage.join(folder.url, name) for folder in (self.work, self.dataset) for name in folder.names)
+        return sum(status.st_size for status in map(os.stat, filter(os.path.isfile, files)) if status.st_dev == device)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.folder_kinds import MODEL
 from rulesel_core.batches.draw import Draw
 from rulesel_core.features.systems import FIRST_FIELDS, System
 
@@ -16,7 +17,7 @@ EXTENDED_VERSION = 2
 DRAWN_VERSION = 3
 """Of a model whose recipe has a draw."""
 
-CARD = "model.json"
+CARD = MODEL.description
 WEIGHTS = "weights.npy"
 VW_MODEL = "model.vw"
 CHECKPOINT = "checkpoint.npz"
@@ -77,7 +78,7 @@ def write_card(model: str, card: ModelCard) -> None:
 
 
 def read_card(model: str) -> ModelCard:
-    return read_description(model, CARD, "model", "train", _parse)
+    return read_description(model, MODEL, _parse)
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:

@@ -1,24 +1,22 @@
-"""A model's folder while it is trained: who may write there, the checkpoint, and the finished files."""
+"""A model's folder while it is trained: what may be reused, the checkpoint, and the finished files."""
 
 import contextlib
 import json
-import os
-import shutil
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.locking import lock_folder
+from rulesel_core.base.folder_kinds import MODEL
+from rulesel_core.base.outputs import OutputFolder
+from rulesel_core.base.progress import say
 from rulesel_core.features.systems import SOURCE_MODELS
-from rulesel_core.model.card import CARD, CHECKPOINT, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
+from rulesel_core.model.card import CHECKPOINT, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
 from rulesel_core.model.learner import Weights
-
-SCRATCH = ".scratch"
-_FILES = (CARD, WEIGHTS, VW_MODEL, CHECKPOINT)
+from rulesel_core.model.model import load_model
 
 
 @dataclass
@@ -37,62 +35,46 @@ class State:
         return self.weights.values.copy() if self.best is None else self.best
 
 
-@contextlib.contextmanager
-def claim(model: str) -> Iterator[str | None]:
-    """Keep other runs out of a local folder, and give a scratch folder inside it. An object store has no lock."""
-    if not storage.is_local(model):
-        yield None
-        return
-    if os.path.isfile(model):
-        raise UsageError(f"{model} is a file, and a model is a folder. Choose another --out.")
-    os.makedirs(model, exist_ok=True)
-    handle = lock_folder(model)
-    scratch = os.path.join(model, SCRATCH)
+def claim(model: str, overwrite: bool = False, learner: str = "", dataset: str | None = None) -> OutputFolder:
+    return OutputFolder(model, MODEL, overwrite, [VW_MODEL] * (learner == "vw"), filter(None, [dataset]))
+
+
+def finished_card(folder: OutputFolder, training_ids: Collection[str]) -> ModelCard | None:
+    """The card, if one of these trainings has already run to its end there, and its files are undamaged."""
+    if not folder.is_finished:
+        return None
     try:
-        for name in filter(_is_leftover, os.listdir(model)):
-            with contextlib.suppress(OSError):  # its VW may still be writing
-                storage.remove(os.path.join(model, name))
-        os.makedirs(scratch, exist_ok=True)
+        card = read_card(folder.url)
+        if card.training_id not in training_ids or card.ended_by == "time":
+            return None
+        load_model(folder.url)
+    except UsageError:
+        if not folder.overwrite:
+            raise
+        return None
+    return card
+
+
+def resume(folder: OutputFolder, training_id: str) -> State | None:
+    """The state that this very training left there. Another's work is in the way, unless it may be overwritten."""
+    if folder.is_finished and not folder.overwrite:
+        card = read_card(folder.url)
+        if card.training_id != training_id or not (card.ended_by == "time" or folder.lists(CHECKPOINT)):
+            raise UsageError(f"{folder.url} already holds a model. Choose another --out, or add --overwrite.")
+    state = None
+    if folder.can_reuse(CHECKPOINT):
         try:
-            yield scratch
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-    finally:
-        os.close(handle)
-
-
-def _is_leftover(name: str) -> bool:
-    """Of a killed run."""
-    return name == SCRATCH or (name.endswith(".partial") and name.startswith(tuple(f".{file}." for file in _FILES)))
-
-
-def finished_card(model: str, training_ids: Collection[str]) -> ModelCard | None:
-    """The card, if one of these trainings has already run to its end there."""
-    with contextlib.suppress(UsageError):
-        card = read_card(model)
-        if card.training_id in training_ids and card.ended_by != "time":
-            return card
-    return None
-
-
-def resume(model: str, training_id: str, overwrite: bool, source_model: str | None = None) -> State | None:
-    """The state that this very training left there. Anything else in the folder is in the way, unless `overwrite`."""
-    names = {name for name in storage.names_in(model) if not _is_leftover(name)} - {source_model}
-    url = storage.join(model, CHECKPOINT)
-    if CHECKPOINT in names:
-        try:
-            state = _read_checkpoint(url, training_id)
-            problem = f"{model} holds a checkpoint of a training with other data or settings. Repeat that command"
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
-            state, problem = None, f"The checkpoint {url} is damaged ({error}). Restore it"
-        if state is None and not overwrite:
-            raise UsageError(f"{problem}, or add --overwrite to start afresh.")
-        if state is not None and (overwrite or CARD not in names or read_card(model).training_id == training_id):
-            return state
-    if names and not overwrite:
-        holds = "already holds a model" if CARD in names else "is not empty"
-        raise UsageError(f"{model} {holds}. Choose another --out, or add --overwrite.")
-    return None
+            state = _read_checkpoint(folder.checked(CHECKPOINT), training_id)
+        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError):
+            say(f"{folder.checked(CHECKPOINT)} is damaged, so that work is done again.")
+        else:
+            if state is None and not folder.overwrite:
+                raise UsageError(
+                    f"{folder.url} holds a checkpoint of a training with other data or settings. "
+                    "Repeat that command, or add --overwrite to start afresh."
+                )
+    folder.begin(training_id=training_id)
+    return state
 
 
 def write_checkpoint(model: str, training_id: str, state: State) -> None:
@@ -128,13 +110,15 @@ def _read_checkpoint(url: str, training_id: str) -> State | None:
         return State(weights, archive.get("best"), **position)
 
 
-def write_model(model: str, card: ModelCard, values: np.ndarray, extra_files: dict[str, bytes]) -> None:
-    """Only a model's own files are replaced. One that ran out of time keeps its checkpoint, to go on from."""
-    for name in (CARD, VW_MODEL):
-        storage.remove(storage.join(model, name))
+def write_model(folder: OutputFolder, card: ModelCard, values: np.ndarray, extra_files: dict[str, bytes]) -> None:
+    """One that ran out of time keeps its checkpoint, to go on from."""
+    model = folder.url
+    folder.clear(keeping=lambda name: name == CHECKPOINT)
     for name in SOURCE_MODELS.keys() - {card.recipe.system.source_model}:
-        if storage.exists(storage.join(model, name, CARD)):
-            storage.remove(storage.join(model, name))
+        if storage.exists(storage.join(model, name)):
+            with contextlib.suppress(UsageError), claim(storage.join(model, name)) as earlier:
+                earlier.begin()
+                earlier.clear()
     with storage.create(storage.join(model, WEIGHTS)) as stream:
         np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(values))
         stream.write(values.data.cast("B"))
@@ -142,4 +126,5 @@ def write_model(model: str, card: ModelCard, values: np.ndarray, extra_files: di
         storage.write_bytes(storage.join(model, name), data)
     write_card(model, card)
     if card.ended_by != "time":
-        storage.remove(storage.join(model, CHECKPOINT))
+        folder.remove([CHECKPOINT])
+    folder.finish()

@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.file_lists import checked_files
+from rulesel_core.base.folder_kinds import MODEL
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.reader import lengths
 from rulesel_core.features.featurise import Features, featurise
@@ -114,7 +116,7 @@ class Model:
 
 def load_model(url: str) -> Model:
     card = read_card(url)
-    path = storage.join(url, WEIGHTS)
+    path = checked_files(url, MODEL).checked(WEIGHTS)
     try:
         with storage.open_binary(path) as stream:
             weights = np.lib.format.read_array(stream, allow_pickle=False)

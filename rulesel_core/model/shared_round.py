@@ -7,6 +7,9 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from rulesel_core.base import storage
+from rulesel_core.base.checksums import CheckedUrl, Checksums
+from rulesel_core.base.folder_kinds import DATASET
+from rulesel_core.base.work_files import read_work, write_work
 from rulesel_core.dataset.reader import RowGroup
 from rulesel_core.model.card import Recipe
 from rulesel_core.model.learner import Share, Watch, Weights
@@ -22,16 +25,24 @@ class SharedRound:
     parts: int
     deadline: float
 
+    @staticmethod
+    def file_names(parts: int) -> list[str]:
+        numbered = (f"{name}-{number}" for name in ("part", "changes") for number in range(parts))
+        return ["start", "merged", "candidates", *numbered]
+
     def prepare(self, start: Weights, parts: Sequence[Part]) -> None:
         self._write_weights("start", start)
         for number, part in enumerate(parts):
-            shares = [astuple(share) for share in part.shares]
+            shares = [(*astuple(share), getattr(share.group.url, "sums", None)) for share in part.shares]
             self._write(f"part-{number}", json.dumps([shares, part.learning_rate, part.seed], default=int).encode())
 
     def train(self, number: int) -> int:
         """Train on one part. Returns the number of its candidates that were read before the deadline."""
         stored, learning_rate, seed = json.loads(self._read(f"part-{number}"))
-        shares = tuple(Share(RowGroup(*group), start, end) for group, start, end in stored)
+        shares = tuple(
+            Share(RowGroup(CheckedUrl.of(url, sums and Checksums(*sums), DATASET.remedy), *group), start, end)
+            for (url, *group), start, end, sums in stored
+        )
         counts: list[int] = []
         part = Part(self.recipe, shares, learning_rate, tuple(seed))
         records = train_part(self._read_weights("start"), part, Watch(counts.append, self.deadline))
@@ -48,10 +59,10 @@ class SharedRound:
         return self._read_weights("merged"), int(self._read("candidates"))
 
     def _read(self, name: str) -> bytes:
-        return storage.read_bytes(storage.join(self.folder, name))
+        return read_work(storage.join(self.folder, name))
 
     def _write(self, name: str, data: bytes) -> None:
-        storage.write_bytes(storage.join(self.folder, name), data)
+        write_work(storage.join(self.folder, name), data)
 
     def _read_weights(self, name: str) -> Weights:
         records, weights = np.frombuffer(self._read(name), RECORD), initial_weights(self.recipe)

@@ -89,16 +89,17 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
     # So that a folder of an earlier rulesel is not trained again because the defaults have changed.
     equivalent = {training_id, _training_id(with_first_defaults(recipe, run.options, manifest), manifest)}
 
-    with folder.claim(model) as scratch:
-        if keep_finished and (card := folder.finished_card(model, equivalent)):
+    with folder.claim(model, run.overwrite, recipe.learner, run.dataset) as claimed:
+        if keep_finished and (card := folder.finished_card(claimed, equivalent)):
             say(f"{model} is already trained.")
             return card
         source_model = recipe.system.source_model
-        state = folder.resume(model, training_id, run.overwrite, source_model)
+        state = folder.resume(claimed, training_id)
         if source_model:
             inner, matches = storage.join(model, source_model), matches_view(manifest)
             draw = choose_draw(run.options, run.dataset, matches, run.workers, at_least=True)
             _train(run, matches, inner, source_recipe(recipe, manifest, draw), keep_finished=True)
+        scratch = model if storage.is_local(model) else None
         learner = LEARNERS[recipe.learner].make(recipe, run.workers, scratch, run.run_parts)
         state = state or folder.State(learner.initial_weights())
         _announce(recipe, manifest, run.workers, state)
@@ -117,7 +118,7 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
             recipe.format_version,
         )
         values = state.best_values()
-        folder.write_model(model, card, values, learner.extra_files(values))
+        folder.write_model(claimed, card, values, learner.extra_files(values))
     return card
 
 

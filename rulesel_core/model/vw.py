@@ -18,6 +18,7 @@ import numpy as np
 from rulesel_core.base.cancellation import Cancelled
 from rulesel_core.base.children import Child
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import temporary_files
 from rulesel_core.features.featurise import Features
 from rulesel_core.features.vw_lines import LineWriter
 from rulesel_core.features.vw_text import line_writer, vw_options
@@ -106,7 +107,7 @@ def train_part(start: Weights, part: Part, watch: Watch | None = None, scratch: 
                 return
 
     header = _header(bits, vw_options(part.recipe.system))
-    with tempfile.TemporaryDirectory(prefix="rulesel-vw-", dir=scratch) as folder:
+    with temporary_files(scratch, ".rulesel-vw-", VW_MODEL, f"{VW_MODEL}.writing") as folder:
         model = Path(folder, VW_MODEL)
         with model.open("wb") as stream:
             stream.write(header)

@@ -8,7 +8,6 @@ runs, which bounds the memory.
 import contextlib
 import functools
 import hashlib
-import io
 import itertools
 import math
 import os
@@ -19,12 +18,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rulesel_core.base import storage
 from rulesel_core.base.children import Processes
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.extras import import_extra
 from rulesel_core.base.machine import usable_cores, useful_threads
 from rulesel_core.base.progress import Progress
+from rulesel_core.base.work_files import can_reuse, work_lines, write_work
 from rulesel_core.prepare.cleaning import CleanSplit, work_name
 from rulesel_core.prepare.symmetrising import grow_diag_final_and, parse_links
 
@@ -113,15 +112,11 @@ class _Batch:
             raise UsageError(
                 f"eflomal's output in {self.folder} is incomplete. Give --scratch a folder with more room."
             )
-        with storage.create(url) as stream:
-            for forward, backward in zip(self.lines("forward"), self.lines("backward"), strict=True):
-                links = grow_diag_final_and(parse_links(forward), parse_links(backward))
-                stream.write(b" ".join(b"%d-%d" % link for link in links) + b"\n")
-
-
-def _stored_lines(url: str) -> Iterator[str]:
-    with storage.open_binary(url) as stream:
-        yield from io.TextIOWrapper(stream, encoding="ascii")
+        text = bytearray()
+        for forward, backward in zip(self.lines("forward"), self.lines("backward"), strict=True):
+            links = grow_diag_final_and(parse_links(forward), parse_links(backward))
+            text += b" ".join(b"%d-%d" % link for link in links) + b"\n"
+        write_work(url, memoryview(text))
 
 
 def align(splits: Sequence[CleanSplit], at_once: int, work: str, scratch: str | None) -> Iterator[str]:
@@ -137,12 +132,12 @@ def align(splits: Sequence[CleanSplit], at_once: int, work: str, scratch: str | 
             every = itertools.chain.from_iterable(split.kept() for split in splits)
             pairs, digest = batch.fill(itertools.islice(every, run, None, runs))
             urls.append(work_name(work, "links", digest))
-            if not storage.exists(urls[-1]):
+            if not can_reuse(urls[-1]):
                 needed, started = _work_of(batch, pairs), time.monotonic()
                 progress.expect(pairs, needed * pace)  # eflomal reports nothing until it ends
                 batch.align()
                 batch.save_links(urls[-1], pairs)
                 pace = (time.monotonic() - started) / needed
             progress.advance(pairs)
-    rounds = itertools.zip_longest(*map(_stored_lines, urls))
+    rounds = itertools.zip_longest(*map(work_lines, urls))
     return (line.removesuffix("\n") for lines in rounds for line in lines if line is not None)

@@ -4,9 +4,9 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.extras import import_extra
+from rulesel_core.base.work_files import read_work, write_work
 from rulesel_core.corpus.dependencies import Word, factor_line, project_tree
 from rulesel_core.corpus.languages import base_language
 from rulesel_core.corpus.spelling import unescape
@@ -81,8 +81,8 @@ def _constituents(document: Any) -> str | None:
 
 def annotate_shard(annotator: Annotator, url: str, lowercase: bool) -> int:
     """Read a JSON list of sentences and write their annotations beside it. Returns how many there were."""
-    lines = annotator.annotate(json.loads(storage.read_bytes(url)), lowercase)
-    storage.write_bytes(annotations_of(url), json.dumps(lines).encode())
+    lines = annotator.annotate(json.loads(read_work(url)), lowercase)
+    write_work(annotations_of(url), json.dumps(lines).encode())
     return len(lines)
 
 

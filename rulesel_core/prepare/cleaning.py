@@ -15,6 +15,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.children import Processes
 from rulesel_core.base.machine import useful_threads
 from rulesel_core.base.progress import Progress
+from rulesel_core.base.work_files import can_reuse, read_work, write_work
 from rulesel_core.prepare.raw import RawPair, RawText
 from rulesel_core.prepare.settings import Preparation
 from rulesel_core.prepare.tokenising import tokenise
@@ -50,7 +51,7 @@ class CleanSplit:
     def judged(self) -> Iterator[tuple[RawText, RawPair]]:
         verdicts = iter(self.verdicts)
         for text, url in self.chunks:
-            for line, source, target, _ in json.loads(storage.read_bytes(url)):
+            for line, source, target, _ in json.loads(read_work(url)):
                 yield text, RawPair(line, source, target, VERDICTS[next(verdicts)])
 
     def kept(self, lowercase: bool = False) -> Iterator[tuple[str, str]]:
@@ -122,9 +123,7 @@ def tokenise_split(
                 for text, pairs in group
             ]
             missing = {
-                url: (pairs, settings, keeps_tokens(text, settings))
-                for text, url, pairs in named
-                if not storage.exists(url)
+                url: (pairs, settings, keeps_tokens(text, settings)) for text, url, pairs in named if not can_reuse(url)
             }
             raw_pairs = sum(len(pairs) for pairs, _, tokenised in missing.values() if not all(tokenised))
             if workers == 1 or raw_pairs <= CHUNK_PAIRS:
@@ -132,9 +131,9 @@ def tokenise_split(
             else:  # sacremoses is Python, so only processes use more cores
                 results = list(processes.starmap(_tokenise_chunk, missing.values()))
             for url, result in zip(missing, results, strict=True):
-                storage.write_bytes(url, result)
+                write_work(url, result)
             for text, url, pairs in named:
-                for _, source, target, fault in json.loads(storage.read_bytes(url)):
+                for _, source, target, fault in json.loads(read_work(url)):
                     verdicts.append(VERDICTS.index(fault))
                     fingerprints += fingerprint(source, target, settings.lowercase)
                 chunks.append((text, url))

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from rulesel_core.base import storage
+from rulesel_core.base import outputs, storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.extras import import_extra
 from rulesel_core.base.progress import Progress, say
+from rulesel_core.base.work_files import can_reuse, read_work, write_work
 from rulesel_core.corpus.lines import each_line
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.prepare.aligning import align, ticking
 from rulesel_core.prepare.annotation import SHARD_SENTENCES, Annotator, annotations_of
 from rulesel_core.prepare.cleaning import CleanSplit, drop_repeats, keeps_tokens, tokenise_split, work_name
-from rulesel_core.prepare.folder import DROPPED, FORMAT_VERSION, CorpusFolder
+from rulesel_core.prepare.folder import DROPPED, FORMAT_VERSION, CorpusFolder, claim_corpus
 from rulesel_core.prepare.raw import RawText
 from rulesel_core.prepare.settings import Preparation
 from rulesel_core.prepare.survey import survey
@@ -65,8 +66,12 @@ class PrepareJob:
 
     def run(self, out: str, annotate_shards: AnnotateShards, overwrite: bool, afresh: bool) -> dict[str, Any]:
         """Fill the folder `out` and return its record. Unless `afresh`, an equal finished corpus is left as it is."""
-        inputs = [url for texts in self.texts.values() for text in texts for url in text.urls]
-        folder = CorpusFolder(out, self.settings.languages, inputs)
+        inputs = [column.url for texts in self.texts.values() for text in texts for column in text.columns.values()]
+        with claim_corpus(out, self.settings.languages, inputs, overwrite) as folder:
+            return self._fill(folder, annotate_shards, afresh)
+
+    def _fill(self, folder: CorpusFolder, annotate_shards: AnnotateShards, afresh: bool) -> dict[str, Any]:
+        out, work = folder.corpus.url, folder.work.url
         surveys = {name: survey(texts, name, self.lenient) for name, texts in self.texts.items()}
         identity = {
             "format_version": FORMAT_VERSION,
@@ -84,23 +89,23 @@ class PrepareJob:
             for side, name in enumerate((self.settings.spacy, self.settings.target_spacy))
             if name is not None
         }
-        folder.begin(identity, overwrite)
+        folder.begin(identity)
 
-        splits = self.clean(folder.work, sum(found.pairs for found in surveys.values()))
+        splits = self.clean(work, sum(found.pairs for found in surveys.values()))
         for name, split in splits.items():
             if not split.size:
                 raise UsageError(
                     f"No pair of {self.texts[name][0].name} is left ({describe(split.dropped) or 'it is empty'}). "
                     "Check the files, and see `rulesel prepare --help` for the limits."
                 )
-        links = align(list(splits.values()), self.settings.align_at_once, folder.work, self.scratch)
+        links = align(list(splits.values()), self.settings.align_at_once, work, self.scratch)
         annotations = {name: self._given_annotations(name, split) for name, split in splits.items()}
         for side, (pipeline, kinds) in pipelines.items():
-            shards = self._annotate(splits, side, pipeline, folder.work, annotate_shards)
+            shards = self._annotate(splits, side, pipeline, work, annotate_shards)
             for name, kind in itertools.product(splits, kinds):
                 annotations[name][f"{self.settings.languages[side]}.{kind}"] = _annotation_lines(shards[name], kind)
 
-        folder.clear()
+        folder.clear(identity)
         with Progress("Writing the corpus", sum(split.size for split in splits.values()), "pairs") as progress:
             for name, split in splits.items():
                 for ending, lines in {
@@ -148,8 +153,13 @@ class PrepareJob:
             sentences = (pair[side] for pair in split.kept())
             while some := list(itertools.islice(sentences, SHARD_SENTENCES)):
                 shards[name].append(work_name(work, "sentences", pipeline, self.settings.lowercase, some))
-                storage.write_bytes(shards[name][-1], json.dumps(some).encode())
+                write_work(shards[name][-1], json.dumps(some).encode())
         every = list(dict.fromkeys(itertools.chain(*shards.values())))
+        results = list(map(annotations_of, every))
+        outputs.announce(results)  # the workers may be on other machines
+        if damaged := [url for url in results if storage.exists(url) and not can_reuse(url)]:
+            outputs.discard(damaged)
+            outputs.announce(damaged)
 
         def unfinished() -> list[str]:
             present = set(storage.names_in(work))
@@ -182,7 +192,7 @@ def _given_lines(texts: Sequence[RawText], role: str) -> Iterator[str]:
 
 def _annotation_lines(shards: list[str], kind: str) -> Iterator[str]:
     for url in shards:
-        for factors, tree in json.loads(storage.read_bytes(annotations_of(url))):
+        for factors, tree in json.loads(read_work(annotations_of(url))):
             yield factors if kind == "factors" else tree
 
 

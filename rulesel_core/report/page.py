@@ -3,7 +3,9 @@
 from importlib import resources
 
 from rulesel_core import __version__
+from rulesel_core.base import storage
 from rulesel_core.base.machine import usable_cores
+from rulesel_core.base.outputs import in_the_way
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.export.output import open_output
@@ -21,6 +23,13 @@ _HEAD = Markup(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
 )
+
+
+def refuse_foreign_page(url: str) -> None:
+    """For a page that a command writes unasked. One of ours is known by its beginning."""
+    start = f'<!DOCTYPE html>\n<html lang="en"><head>{_HEAD}<title>'.encode()
+    if storage.exists(url) and not (storage.is_file(url) and storage.read_range(url, 0, len(start)) == start):
+        raise in_the_way(url)
 
 
 def _cards(dataset: str, manifest: Manifest, model: Model | None, split: str) -> list[Markup]:

@@ -8,9 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from rulesel_core.base import storage
+from xxhash import xxh3_64
+
+from rulesel_core.base import folder_kinds, storage
 from rulesel_core.base.descriptions import read_description
-from rulesel_core.base.errors import UsageError
+from rulesel_core.base.errors import Damaged, UsageError
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.prepare.conventions import TextConventions
 from rulesel_core.translation.decoder import standard
@@ -22,7 +24,7 @@ from rulesel_core.translation.features.catalogue import PATH_SETTINGS, build_fea
 __all__ = ["SYSTEM", "Search", "TranslationSystem", "TextConventions", "new_system", "read_system", "write_system"]
 
 FORMAT_VERSION = 1
-SYSTEM = "system.json"
+SYSTEM = folder_kinds.SYSTEM.description
 HIGHEST_WEIGHT = 1e9
 _DIGESTED_BYTES = 1 << 20  # enough to tell language models apart: they begin with their numbers of n-grams
 
@@ -46,6 +48,7 @@ class TranslationSystem:
     text: TextConventions
     weights: dict[str, float]
     format_version: int = FORMAT_VERSION
+    language_model_checksum: str | None = None  # of the whole file; version 0.1.0 stored none
 
     def with_paths(self, moved: Callable[[str], str]) -> "TranslationSystem":
         features = tuple(
@@ -66,13 +69,19 @@ class TranslationSystem:
         moved = {old: storage.absolute(new) for old, new in moves if new}
         return self.with_paths(lambda path: moved.get(path, path))
 
+    def check_language_model(self) -> None:
+        url = self.language_model
+        if _language_model_id(url) != self.language_model_id:
+            raise _mismatch(f"language model {url}")
+        if self.language_model_checksum and _checksum(url) != self.language_model_checksum:
+            raise Damaged(url, "it is not as it was when the system was tuned", "Give the original, or tune again.")
+
     def parts(self) -> tuple[StoredTable, list[Feature]]:
         """The table and the features, after checking that these and the language model are what the weights are for."""
         table = StoredTable(self.dataset, read_manifest(self.dataset))
         if table.manifest.table_id != self.table_id:
             raise _mismatch(f"rule table of {self.dataset}")
-        if _language_model_id(self.language_model) != self.language_model_id:
-            raise _mismatch(f"language model {self.language_model}")
+        self.check_language_model()
         features = [build_feature(one.name, one.settings, table) for one in self.features]
         for chosen, feature in zip(self.features, features, strict=True):
             if feature.identity != chosen.identity:
@@ -93,6 +102,13 @@ def _language_model_id(url: str) -> str:
             return hashlib.sha256(stream.read(_DIGESTED_BYTES) + b"%d" % storage.size(url)).hexdigest()[:16]
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         raise UsageError(f"There is no language model at {url}. Check the path.") from None
+
+
+def _checksum(url: str) -> str:
+    state = xxh3_64()
+    for piece in storage.pieces(url):
+        state.update(piece)
+    return state.hexdigest()
 
 
 def default_weights(features: Sequence[Feature]) -> dict[str, float]:
@@ -142,6 +158,7 @@ def new_system(
         search or Search(),
         text or TextConventions(),
         default_weights(built),
+        language_model_checksum=_checksum(language_model),
     )
 
 
@@ -157,7 +174,7 @@ def read_system(folder: str) -> TranslationSystem:
         before, now = stored.pop("folder", None), storage.absolute(folder)
         return _parse(url, stored).with_paths(lambda path: _relocated(path, before, now))
 
-    return read_description(folder, SYSTEM, "system", "tune", parse)
+    return read_description(folder, folder_kinds.SYSTEM, parse)
 
 
 def _relocated(path: str, before: str, now: str) -> str:

@@ -10,6 +10,8 @@ import pytest
 
 from rulesel_core.base import object_streams, storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.folder_kinds import GRAMMARS
+from rulesel_core.base.outputs import OutputFolder
 
 PART = 1 << 18  # the smallest part of an upload that Cloud Storage takes
 
@@ -62,18 +64,26 @@ def test_a_failed_write_leaves_the_old_file(folder, size):
     assert (storage.read_bytes(url), storage.names_in(folder)) == (b"old", ["file"])
 
 
+def clear(url):
+    with OutputFolder(url, GRAMMARS) as claimed:
+        claimed.clear()
+
+
 def test_listing_and_removing(folder):
-    for name in ("run1/a", "run1/deep/b", "run10/a", "run[1]/a"):
-        storage.write_bytes(f"{folder}/{name}", b"x")
-    assert storage.names_in(f"{folder}/run1") == ["a", "deep"]
-    storage.remove(f"{folder}/run[1]")
+    for run, names in {"run1": ["a", "deep/b"], "run10": ["a"], "run[1]": ["a"]}.items():
+        with OutputFolder(f"{folder}/{run}", GRAMMARS):
+            for name in names:
+                storage.write_bytes(f"{folder}/{run}/{name}", b"x")
+    storage.write_bytes(f"{folder}/run10/a.bak", b"mine")
+    assert storage.names_in(f"{folder}/run1") == ["a", "deep", GRAMMARS.file_list]
+    clear(f"{folder}/run[1]")
     assert storage.exists(f"{folder}/run1/a") and not storage.exists(f"{folder}/run[1]/a")
-    storage.remove(f"{folder}/run1")
-    storage.remove(f"{folder}/run1")
-    assert storage.names_in(f"{folder}/run1") == [] and not storage.exists(f"{folder}/run1")
-    assert storage.names_in(f"{folder}/run10") == ["a"]
-    storage.remove(f"{folder}/run10/a")
-    assert not storage.exists(f"{folder}/run10/a")
+    clear(f"{folder}/run1")
+    clear(f"{folder}/run1")
+    assert not storage.exists(f"{folder}/run1/deep/b") and set(storage.names_in(f"{folder}/run1")) <= {"deep"}
+    assert storage.exists(f"{folder}/run10/a")
+    clear(f"{folder}/run10")
+    assert storage.names_in(f"{folder}/run10") == ["a.bak"]
 
 
 @pytest.mark.parametrize("use", [storage.read_bytes, storage.open_binary, storage.size])
@@ -92,8 +102,9 @@ def test_what_another_worker_wrote_is_seen(emulator):
 
 
 def test_removing_a_bucket_only_empties_it(emulator):
-    storage.write_bytes(f"{emulator.url}/a/b", b"x")
-    storage.remove(emulator.url)
+    with OutputFolder(emulator.url, GRAMMARS):
+        storage.write_bytes(f"{emulator.url}/a/b", b"x")
+    clear(emulator.url)
     assert storage.exists(emulator.url) and storage.names_in(emulator.url) == []
 
 
@@ -102,16 +113,17 @@ def test_transient_errors_are_retried(emulator, quick_retries, monkeypatch):
     emulator.fail_every(3)
     for size in (5, 3 * PART + 5, 6, 7):
         data, url = random.Random(size).randbytes(size), f"{emulator.url}/run/{size}"
-        storage.write_bytes(url, data)
+        with OutputFolder(f"{emulator.url}/run", GRAMMARS):
+            storage.write_bytes(url, data)
         with storage.open_binary(url) as stream:
             assert stream.read() == data
-    storage.remove(f"{emulator.url}/run")
+    clear(f"{emulator.url}/run")
     assert not storage.exists(f"{emulator.url}/run")
     assert set(emulator.injected) == {(method, code) for method in ("GET", "POST", "DELETE") for code in (429, 503)}
 
 
 @pytest.mark.parametrize("status", [401, 403, 503])
-@pytest.mark.parametrize("use", [storage.exists, storage.names_in, storage.read_bytes, storage.remove])
+@pytest.mark.parametrize("use", [storage.exists, storage.names_in, storage.read_bytes, clear])
 def test_a_lasting_error_is_not_taken_for_an_absent_file(emulator, quick_retries, use, status):
     emulator.fault = lambda method, path: status
     with pytest.raises(UsageError, match=f"Cannot use {emulator.url}/run: .*credentials"):

@@ -201,7 +201,7 @@ def test_a_dataset_without_rules_exports_empty_files(sample_prefixes, tmp_path):
     ("words", "message"),
     [
         ("--format vw --out taken", "--overwrite"),
-        ("--format moses --out table", "table.moses.ini already exists"),
+        ("--format moses --out table", "table.moses.ini is in the way"),
         ("--format vw --out .", "is a folder"),
         ("--format moses --out new --split dev", "--split does not apply"),
         ("--format jsonl --out new --bits 10", "--bits does not apply"),

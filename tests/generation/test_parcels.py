@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from pipelines.steps import _on_buckets
-from rulesel_core.base import storage
+from rulesel_core.base import outputs
 from rulesel_core.generation import parcels
 from rulesel_core.generation.budget import Budget
 from rulesel_core.generation.job import Job
@@ -49,8 +49,8 @@ def test_a_small_file_is_loaded_once_and_finished_buckets_not_at_all(tmp_path, m
 
 
 def test_a_worker_does_not_wait_for_spent_files_to_go(tmp_path, monkeypatch):
-    allowed, remove = threading.Event(), storage.remove
-    monkeypatch.setattr(storage, "remove", lambda url: allowed.wait(30) and remove(url))
+    allowed, remove = threading.Event(), outputs.discard
+    monkeypatch.setattr(outputs, "discard", lambda *given: allowed.wait(30) and remove(*given))
 
     def step(job, bucket):
         yield sum(map(len, bucket.blocks("rules")))

@@ -13,9 +13,10 @@ import pytest
 
 from pipelines.cli import main
 from rulesel_core.base import storage
+from rulesel_core.base.folder_kinds import DATASET
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.generation import tasks
-from rulesel_core.generation.workspace import Workspace
 from tests.helpers import disturbed_run
 from tests.helpers.plain_corpus import random_corpus, write_corpus
 
@@ -199,22 +200,22 @@ def test_damaged_work_is_noticed_and_redone(command, undisturbed, capsys, patter
         path.write_bytes(bytes(path.stat().st_size - (pattern == "rules/*")))
     # Another process would start without the side data that this one has cached.
     again = [*ANOTHER_PROCESS, *command]
-    assert "missing or damaged" in subprocess.run(again, capture_output=True, text=True).stderr
-    assert main(command) == 0
+    assert "damaged" in subprocess.run(again, capture_output=True, text=True, check=True).stderr
     assert contents("data") == undisturbed[1]
 
 
 def test_a_second_run_on_the_same_output_is_refused(command, capsys):
-    with Workspace("data", None, may_exist=False):
-        marker = Path("data/UNFINISHED").read_bytes()
+    with OutputFolder("data", DATASET) as first:
+        first.begin(work="mine")
+        before = contents("data")
         assert main([*command, "--overwrite"]) == 2
         assert "Another run is writing" in capsys.readouterr().err
-        assert Path("data/UNFINISHED").read_bytes() == marker
+        assert contents("data") == before
 
 
 def test_without_locks_the_earlier_run_gives_way(command, undisturbed, monkeypatch, capsys):
     """The second run starts and ends while the first is about to write its manifest."""
-    monkeypatch.setattr(Workspace, "_lock_folder", lambda _: None)
+    monkeypatch.setattr(OutputFolder, "_lock_folder", lambda _: None)
     outputs, second = tasks._outputs, [*ANOTHER_PROCESS, *command]
 
     def overtaken(job, step, *rest):

@@ -1,6 +1,6 @@
 """`python disturbed_run.py HOW PATTERN COUNT ARGUMENT...` runs rulesel and disturbs it while it writes a file.
 
-The disturbance comes halfway through the COUNTth file whose path matches PATTERN. HOW is a signal's name.
+The disturbance comes before the COUNTth file whose path matches PATTERN appears. HOW is a signal's name.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ def disturb(how, pattern, count):
         with create(url) as stream:
             yield stream
             if re.search(pattern, url) and next(matches) == int(count):
-                stream.truncate(stream.tell() // 2)
+                stream.flush()
                 os.kill(os.getpid(), getattr(signal, how))
                 for _ in range(3000):  # until the signal has stopped this thread
                     stop_if_cancelled()

@@ -62,7 +62,11 @@ def test_context_beats_the_baseline_with_two_workers(dataset, model, capsys, mon
     assert result["most_frequent_accuracy"] == counts.most_frequent_correct / counts.ambiguous
     assert result["accuracy"] > result["most_frequent_accuracy"] + 0.1
     assert result["accuracy"] == max(check.dev_accuracy for check in load_model(model).card.checks)
-    assert {path.name for path in Path(model).iterdir()} - {"model.vw"} == {"model.json", "weights.npy"}
+    assert {path.name for path in Path(model).iterdir()} - {"model.vw"} == {
+        "model.json",
+        "weights.npy",
+        "rulesel-model.files",
+    }
 
 
 @pytest.mark.parametrize(
@@ -131,7 +135,7 @@ sys.exit(main(sys.argv[5:]))
         ("vw", "rulesel_core.model.learner", "featurise", 3, signal.SIGKILL),  # with VW running
         ("vw", "rulesel_core.model.learner", "featurise", 3, signal.SIGINT),
         ("softmax", "rulesel_core.model.training", "measure", 3, signal.SIGKILL),
-        ("softmax", "os", "replace", 2, signal.SIGKILL),  # while writing the second checkpoint
+        ("softmax", "os", "replace", 3, signal.SIGKILL),  # after the file list, at the second checkpoint
         ("softmax", "rulesel_core.model.folder", "write_card", 1, signal.SIGKILL),
     ],
 )
@@ -154,7 +158,7 @@ def test_a_killed_run_goes_on_to_the_undisturbed_model(dataset, tmp_path, capsys
 
 
 @pytest.mark.usefixtures("four_rounds_a_pass")
-def test_a_full_disk_loses_nothing_and_a_damaged_checkpoint_is_named(dataset, model, capsys, monkeypatch):
+def test_a_full_disk_loses_nothing_and_a_damaged_checkpoint_is_not_used(dataset, model, capsys, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -164,12 +168,13 @@ def test_a_full_disk_loses_nothing_and_a_damaged_checkpoint_is_named(dataset, mo
         assert "disk is full" in refusal(capsys, *command)
     checkpoint = Path(model, "checkpoint.npz")
     whole = checkpoint.read_bytes()
-    for damaged in (whole[:-100], whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:], b""):
-        checkpoint.write_bytes(damaged)
-        assert f"{checkpoint} is damaged" in refusal(capsys, *command)
-    checkpoint.write_bytes(whole)
+    copy = shutil.copytree(model, f"{model}-damaged")
+    Path(copy, checkpoint.name).write_bytes(whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:])
+    assert main(["train", dataset, "--out", copy, *QUICK]) == 0
+    assert "checkpoint.npz is damaged, so that work is done again" in capsys.readouterr().err
     assert main(command) == 0
     assert "Continuing from the checkpoint" in capsys.readouterr().err
+    assert load_model(model).card.checks[-1].passes == load_model(copy).card.checks[-1].passes
 
 
 @pytest.mark.parametrize("name", LEARNERS)
@@ -254,7 +259,7 @@ def test_a_damaged_or_newer_model_is_refused(dataset, model, capsys):
     assert main(["train", dataset, "--out", model, *QUICK]) == 0
     weights, card = Path(model, "weights.npy"), Path(model, "model.json")
     weights.write_bytes(weights.read_bytes()[:-4])
-    assert "weights.npy is missing or damaged" in refusal(capsys, "evaluate", model, dataset)
+    assert "weights.npy is damaged" in refusal(capsys, "evaluate", model, dataset)
     card.write_text(json.dumps(json.loads(card.read_text()) | {"format_version": 99}))
     assert "format version 99" in refusal(capsys, "evaluate", model, dataset)
     card.write_text("[]")

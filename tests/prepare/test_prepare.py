@@ -98,7 +98,12 @@ def test_an_interrupted_run_resumes_and_a_finished_one_is_protected(tmp_path, al
     assert prepare(tmp_path, *corpus[:2]) == 2 and "--overwrite" in capsys.readouterr().err
     assert prepare(tmp_path, *corpus[:2], "--overwrite") == 0
     left = sorted(path.name for path in (tmp_path / "out").iterdir())
-    assert left == ["dropped.jsonl", "prepare.json", "train.align", "train.en", "train.fr", "train.lines"]
+    assert left == [
+        "dropped.jsonl",
+        "prepare.json",
+        "rulesel-corpus.files",
+        *(f"train.{e}" for e in ("align", "en", "fr", "lines")),
+    ]
 
 
 def test_the_output_may_be_a_url(tmp_path):

@@ -171,6 +171,7 @@ def test_a_model_is_refused_with_another_table_and_finds_its_own_after_a_move(aw
         rulesel.Scorer(awkward.model, sample_dataset)
     card = Path(shutil.copytree(awkward.model, tmp_path / "model"), "model.json")
     card.write_text(json.dumps({**json.loads(card.read_text()), "dataset": str(tmp_path / "gone")}))
+    card.with_name("rulesel-model.files").unlink()
     with pytest.raises(rulesel.UsageError, match="no longer at"):
         rulesel.Scorer(tmp_path / "model")
     shutil.copytree(awkward.dataset, tmp_path / "dataset")
@@ -221,11 +222,10 @@ def test_each_sentence_gets_a_grammar_with_the_mean_probability(awkward, tmp_pat
 
     assert main([*words, "--format=cdec"]) == 2
     assert "--overwrite" in capsys.readouterr().err
-    (tmp_path / "grammars/grammar.99.gz").touch()
     assert main([*words, "--format=cdec", "--overwrite"]) == 0
     logs = [float(line.split("log_p_rule_selection=")[1].split()[0]) for line in grammar(0)]
     assert list(map(math.exp, logs)) == pytest.approx(fifth[0], rel=1e-5)
-    assert len(list((tmp_path / "grammars").iterdir())) == len(texts)
+    assert len(list((tmp_path / "grammars").glob("[!r]*"))) == len(texts)
 
 
 def test_trees_of_other_sentences_are_refused(sample_model, sample_prefixes, capsys):

@@ -86,6 +86,7 @@ def test_a_dataset_without_a_record_is_judged_by_its_rules(devs, tune, sample_da
     stored = json.loads(manifest.read_text())
     del stored["extras"]["text"]
     manifest.write_text(json.dumps(stored))
+    manifest.with_name("rulesel-dataset.files").unlink()
     assert tune(devs[1], manifest.parent)["dev_bleus"] == tune(devs[0])["dev_bleus"]
 
 

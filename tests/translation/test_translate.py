@@ -156,8 +156,8 @@ def test_another_encoding(translate):
 
 
 def edited(original, copy, name, change):
-    """A copy of a folder, with one JSON file changed."""
-    shutil.copytree(original, copy)
+    """A copy of a folder, with one JSON file changed and no checksums to tell."""
+    shutil.copytree(original, copy, ignore=shutil.ignore_patterns("*.files"))
     stored = json.loads((copy / name).read_text())
     change(stored)
     (copy / name).write_text(json.dumps(stored))
@@ -197,7 +197,7 @@ def test_a_changed_system_is_refused(change, message, translate, systems, tmp_pa
 
 def test_a_folder_that_is_no_system(translate, sample_model):
     assert "There is no system" in translate(SENTENCE, system="nowhere")[2]
-    assert "has no system.json" in translate(SENTENCE, system=sample_model)[2]
+    assert "is a model, and a system is needed" in translate(SENTENCE, system=sample_model)[2]
 
 
 def test_a_system_finds_the_parts_that_moved_with_it(translate, systems, sample_dataset, tmp_path):

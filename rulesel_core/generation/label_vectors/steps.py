@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base import storage
+from rulesel_core.base.errors import DamagedWork
 from rulesel_core.dataset.label_columns import label_fields
 from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.reader import rule_batches
@@ -35,7 +36,9 @@ _COUNTER_SHARE = 8  # of the buffer: spelled and sorted, the counts take several
 
 
 def send_rules(job: Job, part: TableShard, table: TableSummary) -> Iterator[Blocks]:
-    rules = pa.Table.from_batches(rule_batches([storage.join(job.out, part.path)])).combine_chunks()
+    if not storage.exists(url := storage.join(job.out, part.path)):
+        raise DamagedWork(url)
+    rules = pa.Table.from_batches(rule_batches([url])).combine_chunks()
     buckets = _buckets(job, table)
     yield send("table_rows", rules, bucket_numbers(_side_keys(rules)[0], buckets), buckets)
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rulesel_core.base import storage
+from rulesel_core.base.errors import DamagedWork
 from rulesel_core.dataset.manifest import DatasetShard, SplitCounts
 from rulesel_core.dataset.matches import COUNT_SCHEMA, match_schema, part_name
 from rulesel_core.dataset.schema import SPLITS
@@ -31,7 +32,6 @@ from rulesel_core.generation.rows import EXAMPLE_COUNTS, SplitPart
 from rulesel_core.generation.rule_filters import Fingerprints, RuleFilter, build_filter, store_fingerprints
 from rulesel_core.generation.rule_table import OCCURRENCES_PER_PART, Count, TableShard, TableSummary, total
 from rulesel_core.generation.shards import Shard
-from rulesel_core.generation.side_data import DamagedScratch
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.sides import HOLE_LIKE
 
@@ -71,7 +71,7 @@ def list_table_sides(
         with storage.open_binary(url) as stream:
             rules = pq.ParquetFile(stream, page_checksum_verification=True).read(LANGUAGES, use_threads=False)
     except (FileNotFoundError, pa.ArrowInvalid):
-        raise DamagedScratch(url) from None
+        raise DamagedWork(url) from None
     keys = []
     for language, stream_name in zip(LANGUAGES, SIDE_STREAMS, strict=True):
         offsets, symbols = _encoded(pc.unique(rules[language]), lexicon.words.vocabulary[language])

@@ -6,15 +6,14 @@ the model, never reaches the disk.
 
 import contextlib
 import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from typing import IO
 
 from rulesel_core.base import limits, storage
 from rulesel_core.base.children import Child
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import temporary_files
 from rulesel_core.translation.language_model.model import checking_layout, quiet_config, reason_of, require_kenlm
 from rulesel_core.translation.language_model.queries import write_binary_on_load
 
@@ -46,15 +45,10 @@ def convert() -> None:
 
 @contextlib.contextmanager
 def _staged(url: str) -> Iterator[str]:
-    """A local path, whose file moves to `url` if all goes well."""
+    """A local path, whose file is copied to `url` if all goes well."""
     beside = os.path.dirname(storage.absolute(url)) if storage.is_local(url) else None
-    if beside:
-        os.makedirs(beside, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".rulesel-lm-", dir=beside) as folder:
+    with temporary_files(beside, ".rulesel-lm-", "model") as folder:
         path = os.path.join(folder, "model")
         yield path
-        if beside:
-            os.replace(path, storage.absolute(url))
-            return
-        with open(path, "rb") as file, storage.create(url) as stream:
-            shutil.copyfileobj(file, stream, 1 << 22)
+        with storage.create(url) as stream:
+            stream.writelines(storage.pieces(path))

@@ -2,13 +2,13 @@
 
 import hashlib
 import itertools
-import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import OutputFolder, in_the_way
 from rulesel_core.base.progress import say
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.files import ReadingOptions
@@ -25,6 +25,7 @@ from rulesel_core.translation.language_model import estimate, require_kenlm
 from rulesel_core.translation.language_model.queries import HIGHEST_ORDER
 
 MOST_SENTENCES = 100_000  # of a dev or test set, which is held in memory
+_KENLM_BINARY = b"mmap lm "
 
 
 def digest(parts: Iterable[bytes]) -> str:
@@ -157,7 +158,7 @@ class LanguageModelSource:
             lines = (self._reader.record.target.spelled(target) for _, target in cleaned.kept())
             yield from iter(lambda: _block(itertools.islice(lines, 1000)), b"")
 
-    def provide(self, folder: str) -> str:
+    def provide(self, folder: OutputFolder) -> str:
         """An estimate goes into `folder`, under a name that tells its text and order, and is made only once."""
         if self._given:
             return self._given
@@ -168,14 +169,16 @@ class LanguageModelSource:
             if raw and reader.record:
                 reader.record.target.announce(raw[0].urls[-1], asked=bool(reader.raw))
                 cleaned = reader.record.clean(raw, work, reader.workers, training=True)
-            url = storage.join(folder, f"lm-{self._order}-{digest(self._blocks(ready, cleaned))}.binary")
-            if not storage.exists(url):
+            name = f"lm-{self._order}-{digest(self._blocks(ready, cleaned))}.binary"
+            url = storage.join(folder.url, name)
+            if not folder.lists(name) and storage.exists(url):
+                # Version 0.1.0 listed no estimate before its first system was written, and none in an experiment.
+                if storage.read_range(url, 0, len(_KENLM_BINARY)) != _KENLM_BINARY:
+                    raise in_the_way(url, folder.kind)
+                folder.adopt([name])
+            if not folder.can_reuse(name):
                 say(f"Estimating a {self._order}-gram language model.")
                 blocks = self._blocks(ready, cleaned)
                 sentences = (words for block in blocks for words in columns.read_tokens(block).column.to_pylist())
                 estimate(sentences, url, self._order)
         return url
-
-
-def is_estimate(name: str) -> bool:
-    return re.fullmatch(r"lm-\d+-[0-9a-f]{16}\.binary", name) is not None

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import Progress, say, warn
 from rulesel_core.dataset.text import table_words
 from rulesel_core.translation.decoder.nbest import NBest
@@ -19,11 +19,12 @@ from rulesel_core.translation.tuning.mira import optimise
 from rulesel_core.translation.tuning.mismatches import mismatches
 from rulesel_core.translation.tuning.pool import ORDER, Hypotheses, HypothesisPool, SparseRows, corpus_bleu
 from rulesel_core.translation.tuning.record import (
-    HYPOTHESES,
     Iteration,
     Record,
     open_record,
     read_hypotheses,
+    refuse_foreign_hypotheses,
+    remove_hypotheses,
     write_hypotheses,
     write_record,
 )
@@ -53,7 +54,9 @@ class TuningOptions:
 
 def identity_of(system: TranslationSystem, *more: object) -> str:
     """The same wherever the system's parts lie."""
-    return digest([json.dumps([asdict(system.with_paths(lambda _: "")), *more], sort_keys=True).encode()])
+    stored = asdict(system.with_paths(lambda _: ""))
+    del stored["language_model_checksum"]  # compared apart, since the folders of version 0.1.0 lack it
+    return digest([json.dumps([stored, *more], sort_keys=True).encode()])
 
 
 def has_stalled(bleus: list[float]) -> bool:
@@ -87,10 +90,9 @@ class Tuner:
 
     def run(
         self,
-        folder: str,
+        folder: OutputFolder,
         options: TuningOptions,
         start: Mapping[str, float] | None = None,
-        overwrite: bool = False,
         title: str = "tune",
     ) -> Record:
         """Goes on from what this very run left in `folder`, and writes the system with the best iteration's weights.
@@ -100,29 +102,34 @@ class Tuner:
         weights = self._system.weights
         weights = weights | {name: weight for name, weight in (start or {}).items() if name in weights or ":" in name}
         identity = identity_of(replace(self._system, weights=weights), self._dev.digest, options.n_best, options.seed)
-        record = open_record(folder, identity, overwrite)
+        record = open_record(folder, Record(identity, language_model_checksum=self._system.language_model_checksum))
         if record.converged or len(record.iterations) >= options.iterations:
             say(f"{title}: already tuned.")
         else:
             self._dev.require(self.decoder.annotations, "The system")
             self._continue(folder, record, weights, options, title)
-        write_system(folder, replace(self._system, weights=record.best.weights))
+        write_system(folder.url, replace(self._system, weights=record.best.weights))
         if record.converged:
-            storage.remove(storage.join(folder, HYPOTHESES))
+            remove_hypotheses(folder)
         return record
 
     def _continue(
-        self, folder: str, record: Record, weights: dict[str, float], options: TuningOptions, title: str
+        self, folder: OutputFolder, record: Record, weights: dict[str, float], options: TuningOptions, title: str
     ) -> None:
         pool, names = HypothesisPool(), [name for name in self.decoder.dense_names if name not in self.decoder.fixed]
+        refuse_foreign_hypotheses(folder, options.iterations)
+        for number in range(len(record.iterations)):
+            if (stored := read_hypotheses(folder, number)) is None:
+                del record.iterations[number:]
+                break
+            pool.add(stored[0])
+            names = stored[1]
         if record.iterations:
             say(f"{title}: continuing after iteration {len(record.iterations)}.")
         else:
-            storage.remove(storage.join(folder, SYSTEM))
-            write_record(folder, record)
-        for number in range(len(record.iterations)):
-            hypotheses, names = read_hypotheses(folder, number)
-            pool.add(hypotheses)
+            folder.remove([SYSTEM])
+            remove_hypotheses(folder)
+            write_record(folder.url, record)
         while not record.converged and len(record.iterations) < options.iterations:
             started, number = time.monotonic(), len(record.iterations)
             stage = f"{title}: iteration {number + 1} of at most {options.iterations}"
@@ -133,7 +140,7 @@ class Tuner:
                 else:
                     lists = self._first(weights, options, progress)
             hypotheses = self._hypotheses(lists, names)
-            write_hypotheses(folder, number, pool.add(hypotheses), names)
+            write_hypotheses(folder.url, number, pool.add(hypotheses), names)
             bleu, ratio = self._measured(hypotheses)
             record.iterations.append(Iteration(weights, bleu, ratio, len(pool), time.monotonic() - started))
             record.converged = has_stalled([iteration.dev_bleu for iteration in record.iterations])
@@ -141,7 +148,7 @@ class Tuner:
                 f"{title}: iteration {number + 1}, dev BLEU {bleu:.2f}, length ratio {ratio:.3f}, "
                 f"{len(pool):,} hypotheses, {record.iterations[-1].seconds:.1f} s"
             )
-            write_record(folder, record)
+            write_record(folder.url, record)
 
     def _first(self, weights: dict[str, float], options: TuningOptions, progress: Progress) -> NBest:
         if self._first_lists is None or self._first_lists[0] != (weights, options.n_best):

@@ -37,7 +37,14 @@ def test_the_summary_has_the_counts_and_only_the_dataset_is_left(command, capsys
     assert main([*command, "--scratch", "elsewhere"]) == 0
     summary, counts = capsys.readouterr().out, read_manifest("data").splits["train"]
     assert f"cost 1 {counts.cost1:,} avg 1 {counts.cost1 / counts.examples:.2f}" in " ".join(summary.split())
-    assert sorted(os.listdir("data")) == ["README.md", "manifest.json", "rejected.tsv", "rules", "train"]
+    assert sorted(os.listdir("data")) == [
+        "README.md",
+        "manifest.json",
+        "rejected.tsv",
+        "rules",
+        "rulesel-dataset.files",
+        "train",
+    ]
     assert os.listdir("elsewhere") == []
     assert main(["stats", "data"]) == 0
     assert capsys.readouterr().out == summary
@@ -60,7 +67,7 @@ def test_the_summary_has_the_counts_and_only_the_dataset_is_left(command, capsys
         (["--dev", "absent"], "absent"),
         (["--scratch", "train.fr"], "Choose another --scratch"),
         (["--out", "train.fr"], "Choose another --out"),
-        (["--out", "."], "not a dataset"),
+        (["--out", "."], "is not empty"),
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_nothing(command, capsys, flags, message):

@@ -13,6 +13,7 @@ from rulesel_core.translation.decoder.feature import Feature, SparseFeatures, Va
 from rulesel_core.translation.decoding import Decoder, Prepared
 from rulesel_core.translation.features import catalogue
 from rulesel_core.translation.system import Search, new_system, read_system
+from rulesel_core.translation.tuning.record import claim
 from rulesel_core.translation.tuning.texts import TextReader, read_held_out
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, has_stalled
 
@@ -56,19 +57,28 @@ def figures(record):
     return [(one.weights, one.dev_bleu, one.hypotheses) for one in record.iterations]
 
 
+def tune(system, dev, folder, options, start=None, overwrite=False):
+    with claim(folder, overwrite) as claimed:
+        return Tuner(system, dev).run(claimed, options, start)
+
+
 def test_tuning_mends_bad_weights(system, dev, tmp_path):
-    record = Tuner(system, dev).run(str(tmp_path), TuningOptions(n_best=20), BAD_WEIGHTS | {"absent": 1})
+    record = tune(system, dev, str(tmp_path), TuningOptions(n_best=20), BAD_WEIGHTS | {"absent": 1})
     tuned, first = read_system(str(tmp_path)), record.iterations[0]
     assert first.weights == system.weights | BAD_WEIGHTS
     assert first.dev_bleu == pytest.approx(bleu_of(replace(system, weights=first.weights), dev))
     assert first.dev_bleu < 85 and max(one.dev_bleu for one in record.iterations) == pytest.approx(bleu_of(tuned, dev))
     assert bleu_of(tuned, dev) > 94 and tuned.weights["unknown_words"] == system.weights["unknown_words"]
-    assert record.converged and sorted(path.name for path in tmp_path.iterdir()) == ["system.json", "tuning.json"]
+    assert record.converged and sorted(path.name for path in tmp_path.iterdir()) == [
+        "rulesel-system.files",
+        "system.json",
+        "tuning.json",
+    ]
 
 
 def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
     dev = replace(dev, references=[line.replace("girl", "daughter") for line in dev.references])
-    Tuner(system, dev).run(str(tmp_path), TuningOptions(n_best=20))
+    tune(system, dev, str(tmp_path), TuningOptions(n_best=20))
     tuned = read_system(str(tmp_path))
     dense = {name: weight for name, weight in tuned.weights.items() if not name.startswith("side:")}
     assert tuned.weights["side:daughter"] > 0 > tuned.weights["side:girl"]
@@ -78,24 +88,23 @@ def test_sparse_features_learn_what_dense_ones_cannot(system, dev, tmp_path):
 def test_a_run_goes_on_to_the_same_weights(system, dev, tmp_path, monkeypatch):
     monkeypatch.setattr("rulesel_core.translation.tuning.tuner.LEAST_GAIN", -100)  # the sample converges too soon
     options, folder = TuningOptions(n_best=20, iterations=3), f"memory://{tmp_path.name}"
-    whole = Tuner(system, dev).run(str(tmp_path), options, BAD_WEIGHTS)
-    Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS)
+    whole = tune(system, dev, str(tmp_path), options, BAD_WEIGHTS)
+    tune(system, dev, folder, replace(options, iterations=2), BAD_WEIGHTS)
     with monkeypatch.context() as patch:
         patch.delattr(Prepared, "decode")
-        assert len(Tuner(system, dev).run(folder, replace(options, iterations=2), BAD_WEIGHTS).iterations) == 2
+        assert len(tune(system, dev, folder, replace(options, iterations=2), BAD_WEIGHTS).iterations) == 2
         with pytest.raises(AttributeError):
-            Tuner(system, dev).run(folder, options, BAD_WEIGHTS)
-    resumed = Tuner(system, dev).run(folder, options, BAD_WEIGHTS)
+            tune(system, dev, folder, options, BAD_WEIGHTS)
+    resumed = tune(system, dev, folder, options, BAD_WEIGHTS)
     assert len(whole.iterations) == 3 and figures(resumed) == figures(whole)
 
     other_seed = replace(options, iterations=2, seed=1)
     with pytest.raises(UsageError, match="other data or settings.*--overwrite"):
-        Tuner(system, dev).run(folder, other_seed, BAD_WEIGHTS)
-    other = Tuner(system, dev).run(folder, other_seed, BAD_WEIGHTS, overwrite=True)
+        tune(system, dev, folder, other_seed, BAD_WEIGHTS)
+    other = tune(system, dev, folder, other_seed, BAD_WEIGHTS, overwrite=True)
     assert other.iterations[1].weights != whole.iterations[1].weights
     (tmp_path / "hypotheses" / "2.npz").write_bytes(b"PK")
-    with pytest.raises(UsageError, match="2.npz is missing or damaged"):
-        Tuner(system, dev).run(str(tmp_path), replace(options, iterations=4), BAD_WEIGHTS)
+    assert figures(tune(system, dev, str(tmp_path), replace(options, iterations=4), BAD_WEIGHTS))[:3] == figures(whole)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,30 @@
+"""An experiment's folder, which holds a folder for each model and for each tuning run."""
+
+from collections.abc import Sequence
+
+from rulesel_core.base import storage
+from rulesel_core.base.folder_kinds import EXPERIMENT
+from rulesel_core.base.outputs import OutputFolder
+from rulesel_core.experiment.accuracy import model_of, outcomes_name
+from rulesel_core.experiment.bleu import TEST, TRANSLATIONS, Trial, run_name
+from rulesel_core.experiment.plan import Entry
+from rulesel_core.experiment.results import Results
+from rulesel_core.model import folder as model_folder
+from rulesel_core.translation.tuning import record
+
+
+def claim_experiment(
+    out: str, results: Results, entries: Sequence[Entry], trial: Trial | None, overwrite: bool
+) -> OutputFolder:
+    """Refuses now what any of the folders within would refuse hours later."""
+    trained = [entry for entry in entries if entry.has_model]
+    runs = [
+        run_name(entry, number) for entry, count in (trial.runs if trial else {}).items() for number in range(count)
+    ]
+    for entry in trained:
+        model_folder.claim(model_of(out, entry), overwrite, results.learner).check()
+    for run in runs:
+        record.claim(storage.join(out, run), overwrite).check()
+    names = [outcomes_name(entry, results.split) for entry in trained]
+    names += [f"{run}/{name}" for run in runs for name in (TEST, TRANSLATIONS)]
+    return OutputFolder(out, EXPERIMENT, overwrite, names, [entry.dataset.url for entry in entries])
