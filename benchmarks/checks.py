@@ -13,6 +13,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 from pipelines.cli import main
@@ -49,13 +50,29 @@ def timed(function: Callable[..., Any], title: str, spent: Counter[str], inside:
     return call
 
 
+def without_writing(spent: Counter[str]) -> None:
+    """Take the writing itself, which is the same without checksums, out of the summed writes."""
+    begin = checksums.SummingWriter.__init__
+
+    def with_timed_stream(writer: checksums.SummingWriter, stream: Any) -> None:
+        def write(data: Any) -> None:
+            started = time.thread_time_ns()
+            stream.write(data)
+            spent["summed writes"] -= time.thread_time_ns() - started
+
+        begin(writer, SimpleNamespace(write=write))  # type: ignore[arg-type]
+
+    checksums.SummingWriter.__init__ = with_timed_stream  # type: ignore[method-assign, assignment]
+
+
 if __name__ == "__main__":
     nanoseconds, flag = Counter[str](), threading.local()
     for title, functions in TIMED.items():
         for owner, name in functions:
             setattr(owner, name, timed(getattr(owner, name), title, nanoseconds, flag))
+    without_writing(nanoseconds)
     if status := main(sys.argv[1:]):
         sys.exit(status)
     total = sum(os.times()[:4])
-    for title, amount in [*nanoseconds.most_common(), ("all checks", nanoseconds.total())]:
+    for title, amount in [*nanoseconds.most_common(), ("all checks", sum(nanoseconds.values()))]:
         print(f"{title:<20}{amount / 1e9:8.3f} s {amount / 1e9 / total:7.2%} of {total:.1f} s", file=sys.stderr)

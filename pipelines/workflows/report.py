@@ -7,6 +7,7 @@ from pipelines.workflows.settings import Path, Paths, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.folder_kinds import EXPERIMENT
 from rulesel_core.base.output_files import claim_files, is_stream
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.manifest import MANIFEST
@@ -33,7 +34,7 @@ def report(given: ReportSettings) -> Result:
     """Write the page."""
     folder, *others = given.folders
     with claim_files({"--out": given.out}, given.overwrite):
-        if others or not _holds(folder, RESULTS):
+        if others or not (_holds(folder, RESULTS) or _holds(folder, EXPERIMENT.file_list)):
             write_report(*_dataset_and_model(given.folders), given.out, given.split)
         elif given.split:
             raise UsageError("An experiment's split is chosen when it runs. Give --split to `rulesel experiment`.")

@@ -126,13 +126,20 @@ class OutputFolder(_Listing):
     """Entering claims the folder, and changes nothing in it. Leaving clears the temporary files away.
 
     `names` are further files that the command writes, or that must not lie beside them. `inputs` are what it reads.
+    `recognises` tells by its content that an unlisted file with one of those names is ours.
     """
 
     def __init__(
-        self, url: str, kind: FolderKind, overwrite: bool = False, names: Iterable[str] = (), inputs: Iterable[str] = ()
+        self,
+        url: str,
+        kind: FolderKind,
+        overwrite: bool = False,
+        names: Iterable[str] = (),
+        inputs: Iterable[str] = (),
+        recognises: Callable[[str], bool] = lambda url: False,
     ) -> None:
         super().__init__(url, kind)
-        self.overwrite, self._inputs = overwrite, tuple(inputs)
+        self.overwrite, self._inputs, self._recognises = overwrite, tuple(inputs), recognises
         self._names = tuple(filter(None, (kind.description, *kind.names, *names)))
         self._owner = ""  # from the first change on
         self._was_taken_over = self.had_whole_list = False
@@ -185,7 +192,9 @@ class OutputFolder(_Listing):
         for name in (name for name in self._names if name.partition("/")[0] in present):
             url = storage.join(self.url, name.rstrip("/"))
             if not name.endswith("/"):
-                self.refuse_foreign([name] * _is_there(url))
+                if _is_there(url) and not self.lists(name):
+                    self.adopt([name] * self._recognises(url))
+                    self.refuse_foreign([name])
             elif storage.is_file(url):
                 raise in_the_way(url, self.kind)
             elif is_new:  # other tools would read them together with ours

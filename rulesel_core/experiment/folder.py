@@ -1,5 +1,7 @@
 """An experiment's folder, which holds a folder for each model and for each tuning run."""
 
+import json
+import zipfile
 from collections.abc import Sequence
 
 from rulesel_core.base import storage
@@ -27,4 +29,19 @@ def claim_experiment(
         record.claim(storage.join(out, run), overwrite).check()
     names = [outcomes_name(entry, results.split) for entry in trained]
     names += [f"{run}/{name}" for run in runs for name in (TEST, TRANSLATIONS)]
-    return OutputFolder(out, EXPERIMENT, overwrite, names, [entry.dataset.url for entry in entries])
+    return OutputFolder(out, EXPERIMENT, overwrite, names, [entry.dataset.url for entry in entries], _is_result)
+
+
+def _is_result(url: str) -> bool:
+    """Version 0.1.0 described only the systems of the last call that came to its end, and a folder may hold others."""
+    try:
+        if url.endswith(".npz"):
+            with storage.open_binary(url) as stream, zipfile.ZipFile(stream) as archive:
+                return {"key.npy", "most_frequent_rank.npy"} <= set(archive.namelist())
+        stored = json.loads(storage.read_bytes(storage.join(url.rpartition("/")[0], TEST)))
+        lines = "".join(f"{line}\n" for line in stored["translations"]).encode()
+        return set(stored) == {"key", "translations", "edits"} and (
+            url.endswith(TEST) or storage.read_bytes(url) == lines
+        )
+    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+        return False

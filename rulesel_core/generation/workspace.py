@@ -80,8 +80,10 @@ class Workspace:
         dataset, facts = self.dataset, {"scratch": self.work.url, "work": identity}
         is_shard = re.compile(rf"part-\d+-of-\d+-{label}v?\.parquet").fullmatch
         for part in _PARTS:
-            names = storage.names_in(storage.join(dataset.url, part))
-            dataset.refuse_foreign(f"{part}/{name}" for name in filter(is_shard, names))
+            names = [f"{part}/{name}" for name in filter(is_shard, storage.names_in(storage.join(dataset.url, part)))]
+            if dataset.holds(UNFINISHED) and not dataset.had_whole_list:  # as version 0.1.0 left an interrupted job
+                dataset.adopt(name for name in names if storage.read_range(dataset.checked(name), 0, 4) == b"PAR1")
+            dataset.refuse_foreign(names)
         if needed is not None:
             self._check_room(needed)
         dataset.remove([MANIFEST])

@@ -101,7 +101,7 @@ def result_of(command):
     ("command", "stop", "how"),
     [
         pytest.param(command, stop, how, marks=[slow] * (command not in quick))
-        for how, quick in {"flip": ["generate", "train", "tune"], "cut": ["train"], "empty": [], "remove": []}.items()
+        for how, quick in {"flip": ["train", "tune"], "cut": ["train"], "empty": [], "remove": []}.items()
         for command, stop in [
             ("generate", "train/part"),
             ("prepare", r"out/train\.en"),

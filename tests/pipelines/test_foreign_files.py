@@ -84,7 +84,7 @@ def beside(names):
 def forms():
     for command in writing_commands():
         for form in range(len(FORMS[command])):  # a new command needs an entry there
-            is_slow = command in ("demo", "run", "prepare", "experiment") or (command, form) == ("train", 1)
+            is_slow = command in ("demo", "run", "prepare", "generate", "experiment") or (command, form) == ("train", 1)
             yield pytest.param(command, form, marks=[pytest.mark.slow] * is_slow)
 
 
@@ -156,6 +156,17 @@ def test_a_released_folder_is_replaced_by_what_its_description_lists(folder, com
     left = contents("out")
     assert {name: left.pop(name) for name in strewn} == strewn
     assert left.keys() == contents(folder.removesuffix("-1")).keys()
+
+
+@pytest.mark.parametrize(("command", "folder"), [("experiment", "experiment"), ("prepare", "prepared")])
+def test_other_released_folders_are_replaced_too(command, folder):
+    words = words_of(command)
+    shutil.copytree(CHECKOUT / "tests/released/example" / folder, "out")
+    Path("out/experiment.json").unlink(missing_ok=True)  # as if it had been interrupted
+    strewn = strew(beside(contents("out")), random.Random(0))
+    assert main([*words, "--overwrite"]) == 0
+    assert {name: contents("out")[name] for name in strewn} == strewn
+    assert rulesel.verify("out")["whole"]
 
 
 def test_a_description_cannot_have_a_file_elsewhere_deleted():
@@ -273,8 +284,9 @@ def test_a_folder_admits_one_run(command, capsys):
 
 @pytest.mark.parametrize(
     ("command", "pattern"),
-    [("tune", "lm-2-"), pytest.param("train", "weights.npy", marks=pytest.mark.slow)],
+    [("tune", "lm-2-"), ("train", "weights.npy")],
 )
+@pytest.mark.slow
 def test_the_same_command_clears_up_after_kill_9(command, pattern):
     words = words_of(command)
     killed = subprocess.run([sys.executable, disturbed_run.__file__, "SIGKILL", pattern, "1", *words])
