@@ -67,8 +67,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             if (manifest.inputs, manifest.settings, manifest.annotations) != (intake.digests, settings, annotations):
                 raise workspace.refuse_existing()
             say(f"{request.out} is already the dataset of this corpus.")
-            workspace.finish(manifest)
-            return manifest
+            return workspace.finish()
 
         needed = estimate(intake.sample, sum(split.pairs for split in intake.splits.values()), settings, annotations)
         say(
@@ -78,6 +77,9 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
         shards = intake.shards(runner.workers)
         contents = _digest(intake.digests, settings, annotations)
         identity = _digest(contents, shards, request.budget, runner.is_local, __version__, _SCRATCH_FORMAT)
+        if workspace.has_ended(identity):
+            say("Continuing from the work that an earlier run finished.")
+            return workspace.finish()
         work = workspace.begin(identity, contents[:8], needed if request.check_disk else None)
         findings = storage.join(work, "intake.json")
         job = Job(
@@ -115,9 +117,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             workspace.forget_work()
             say(f"The work file {damage.url} is missing or damaged, so the work is done again.")
             run()
-        manifest = read_manifest(workspace.dataset.url)
-        workspace.finish(manifest)
-        return manifest
+        return workspace.finish()
 
 
 def _digest(*facts: object) -> str:

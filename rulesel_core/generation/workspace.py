@@ -16,13 +16,14 @@ from rulesel_core.base.machine import format_size
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
 from rulesel_core.dataset.card import CARD
-from rulesel_core.dataset.manifest import MANIFEST, REJECTED, Manifest
+from rulesel_core.dataset.manifest import MANIFEST, REJECTED, Manifest, read_manifest
 from rulesel_core.dataset.matches import part_name
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.generation.estimate import Estimate
 
 UNFINISHED = "UNFINISHED"
 _NOTE = {"note": "This dataset is not finished. Run the same `rulesel` command again to finish it."}
+_LAST_NOTE = "done/finish_dataset/all"  # of the task that writes the manifest
 _CORPUS = "corpus/"
 _PARTS = ("rules", *SPLITS, *map(part_name, (*SPLITS, "source", "target")))
 
@@ -72,6 +73,12 @@ class Workspace:
             f"{self.dataset.url} already holds a dataset. Choose another --out, or add --overwrite to replace it."
         )
 
+    def has_ended(self, identity: str) -> bool:
+        """Whether the job `identity` wrote its whole dataset, and was stopped only while it cleared up."""
+        if self.dataset.unfinished.get("work") != identity or not self.dataset.had_whole_list:
+            return False
+        return self.dataset.is_finished and all(map(self.dataset.can_reuse, {*self.dataset.names} - {UNFINISHED}))
+
     def begin(self, identity: str, label: str, needed: Estimate | None) -> str:
         """The folder for the work of the job `identity`, whose shards' names end in `label`.
 
@@ -87,6 +94,7 @@ class Workspace:
         if needed is not None:
             self._check_room(needed)
         dataset.remove([MANIFEST])
+        self.work.remove([f"{identity}/{_LAST_NOTE}"])
         if dataset.unfinished != facts:
             if dataset.unfinished:
                 say("The unfinished work here was for other inputs or settings. Starting afresh.")
@@ -107,8 +115,11 @@ class Workspace:
         self.work.clear(keeping=lambda name: name.startswith(_CORPUS))
         self.dataset.clear(keeping=lambda name: name == UNFINISHED)
 
-    def finish(self, manifest: Manifest) -> None:
+    def finish(
+        self,
+    ) -> Manifest:
         """Remove the files of ours that are no part of the dataset."""
+        manifest = read_manifest(self.dataset.url)
         parts = {MANIFEST, CARD, REJECTED, *(shard.path for shards in manifest.shards.values() for shard in shards)}
         if self.dataset.unfinished:
             self.dataset.gather()
@@ -116,6 +127,7 @@ class Workspace:
         self.work.clear()
         self.dataset.clear(keeping=parts.__contains__)
         self.dataset.finish()
+        return manifest
 
     def _shards(self) -> Iterator[str]:
         """Those that are there. One that a finished task wrote and that is gone shows when it is needed."""

@@ -42,7 +42,7 @@ def test_a_run_continues_after_an_outage(emulator, quick_retries, sample_prefixe
     outage = []
 
     def fault(method, path):
-        if "attach_negatives" in path:
+        if "train" in path and "part-0" in path:
             outage.append(path)
         return 503 if outage else None
 

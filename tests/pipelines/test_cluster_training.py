@@ -42,7 +42,7 @@ def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, t
     assert [check.examples for check in found.checks] == [check.examples for check in expected.checks]
     assert np.load(f"{here}/{WEIGHTS}").any()
     assert np.array_equal(np.load(f"{there}/{WEIGHTS}"), np.load(f"{here}/{WEIGHTS}"))
-    assert storage.names_in(there) == sorted([CARD, VW_MODEL, WEIGHTS])
+    assert storage.names_in(there) == sorted([CARD, VW_MODEL, WEIGHTS, "rulesel-model.files"])
 
 
 def test_a_dataset_that_the_workers_cannot_see_is_refused(dataset, tmp_path, capsys):

@@ -15,6 +15,7 @@ import pytest
 import rulesel
 from pipelines.cli import main
 from rulesel_core.base import work_files
+from rulesel_core.generation.workspace import Workspace
 from rulesel_core.model import training
 from tests.helpers import CHECKOUT
 from tests.helpers.every_output import contents, fill, interrupted, words_of
@@ -139,6 +140,20 @@ def test_a_flipped_note_costs_only_its_task_if_its_inputs_are_left(capsys):
     capsys.readouterr()
     assert main(words) == 0
     assert "again" not in capsys.readouterr().err and contents("out") == contents("dataset")
+
+
+@pytest.mark.parametrize("lost", [None, "manifest.json", "README.md"])
+def test_a_run_that_was_stopped_while_it_cleared_up(lost, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Workspace, "finish", interrupt)
+        assert main(words_of("generate")) == 130
+    if lost:
+        os.remove(f"out/{lost}")
+    assert main(words_of("generate")) == 0
+    assert contents("out") == contents("dataset")
 
 
 class Trap:
