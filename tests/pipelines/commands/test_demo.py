@@ -44,5 +44,5 @@ def test_demo_leaves_another_corpus_alone(tmp_path, capsys):
     (tmp_path / "corpus").mkdir()
     (tmp_path / "corpus/test.fr").write_text("mine\n")
     assert main(["demo", "--out", str(tmp_path)]) == 2
-    assert "--overwrite" in capsys.readouterr().err
+    assert "is in the way" in capsys.readouterr().err
     assert [path.read_text() for path in (tmp_path / "corpus").iterdir()] == ["mine\n"]
