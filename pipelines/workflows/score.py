@@ -145,6 +145,9 @@ def score(given: ScoreSettings) -> None:
     if given.format not in (None, asked):
         raise UsageError(f"--json and --format {given.format} do not go together. Leave one of them out.")
     format_ = asked or next((f for f in _TABLE_FORMATS if re.search(rf"\.{f}(\.\w+)?$", out)), "tsv")
+    if format_ == "csv" and not asked:  # programs written for version 0.1.0 read TSV from such a file
+        say(f"Note: {out} gets tab-separated values. For commas and quotes, add --format csv.")
+        format_ = "tsv"
     if format_ in GRAMMAR_WRITERS:
         if given.features:
             raise UsageError(f"--features does not apply to --format {format_}. Leave it out.")

@@ -52,7 +52,7 @@ def test_decomposed_accents_draw_a_warning_whose_remedy_gives_the_same_rows(scor
 
 def test_csv_holds_every_row_and_no_formula(score, capsys):
     expected = [json.loads(line) for line in score(SENTENCE, "s.jsonl", "--features").read_text("utf-8").splitlines()]
-    with score(SENTENCE, "s.csv", "--features").open(encoding="utf-8", newline="") as file:
+    with score(SENTENCE, "s.csv", "--features", "--format", "csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file, strict=True))
     assert [row["source"].removeprefix("'") for row in rows] == [row["source"] for row in expected]
     assert [float(row["probability"]) for row in rows] == pytest.approx([row["probability"] for row in expected])
@@ -64,8 +64,10 @@ def test_csv_holds_every_row_and_no_formula(score, capsys):
 def test_tsv_stays_unquoted_and_names_csv_where_that_matters(score, capsys):
     sources = {line.split("\t")[7] for line in score(SENTENCE, "s.tsv").read_text("utf-8").splitlines()}
     assert set(WORDS) <= sources and "--format csv" in capsys.readouterr().err
-    score("été", "plain.tsv")
+    plain = score("été", "plain.tsv").read_bytes()
     assert "--format csv" not in capsys.readouterr().err
+    assert score("été", "as-released.csv").read_bytes() == plain
+    assert "--format csv" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
