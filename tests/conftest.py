@@ -13,7 +13,6 @@ from rulesel_core.sample import sample_prefix
 from rulesel_core.translation.language_model import estimate
 from tests.helpers import CHECKOUT
 from tests.helpers.every_output import write_parts
-from tests.helpers.loopback_guard import installer_environment
 
 
 @pytest.fixture(scope="session")
@@ -64,23 +63,6 @@ def demo(tmp_path_factory):
     command = [sys.executable, "-m", "pipelines", "demo", "--out", "demo"]
     output = subprocess.run(command, cwd=parent, stdout=subprocess.PIPE, text=True, check=True).stdout
     return SimpleNamespace(folder=parent / "demo", output=output)
-
-
-@pytest.fixture(scope="session")
-def source_copy(tmp_path_factory):
-    """The checkout without anything that was built or installed in it."""
-    ignored = [line.strip("/") for line in (CHECKOUT / ".gitignore").read_text().split()]
-    copy = tmp_path_factory.mktemp("source") / "rulesel"
-    return shutil.copytree(CHECKOUT, copy, symlinks=True, ignore=shutil.ignore_patterns(".git", *ignored))
-
-
-@pytest.fixture(scope="session")
-def built_wheel(source_copy, tmp_path_factory):
-    """The path of a wheel, built from the sdist that lies beside it. Not optimised, as that is slow to compile."""
-    folder = tmp_path_factory.mktemp("dist")
-    environment = {**installer_environment(), "CXXFLAGS": "-O0"}
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, source_copy], env=environment, check=True)
-    return next(folder.glob("*.whl"))
 
 
 @pytest.fixture

@@ -9,9 +9,28 @@ import zipfile
 
 import pytest
 
+from rulesel_core import __version__
+from tests.helpers import CHECKOUT
 from tests.helpers.loopback_guard import GUARD, installer_environment
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def source_copy(tmp_path_factory):
+    """The checkout without anything that was built or installed in it."""
+    ignored = [line.strip("/") for line in (CHECKOUT / ".gitignore").read_text().split()]
+    copy = tmp_path_factory.mktemp("source") / "rulesel"
+    return shutil.copytree(CHECKOUT, copy, symlinks=True, ignore=shutil.ignore_patterns(".git", *ignored))
+
+
+@pytest.fixture(scope="module")
+def built_wheel(source_copy, tmp_path_factory):
+    """The path of a wheel, built from the sdist that lies beside it. Not optimised, as that is slow to compile."""
+    folder = tmp_path_factory.mktemp("dist")
+    environment = {**installer_environment(), "CXXFLAGS": "-O0"}
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, source_copy], env=environment, check=True)
+    return next(folder.glob("*.whl"))
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +75,20 @@ def test_wheel_holds_every_file_of_the_packages_and_every_kernel(built_wheel, so
     compiled = {name.split(".")[0] for name in names if name.endswith(".so")}
     kernels = {name.removesuffix(".pyx") for name in sources if name.endswith(".pyx")}
     assert compiled == kernels | {"rulesel_core/kernels/_cython"}
+
+
+def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
+    with zipfile.ZipFile(built_wheel) as wheel:
+        wheel.extractall(tmp_path / "site")
+        installed = {name: wheel.read(name) for name in wheel.namelist() if ".dist-info/" not in name}
+    stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), True))"
+    environment = {**os.environ, "PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
+    name = subprocess.check_output([sys.executable, "-c", stage], cwd=tmp_path, env=environment, text=True).strip()
+    with zipfile.ZipFile(tmp_path / name) as staged:
+        assert {name: staged.read(name) for name in staged.namelist() if ".dist-info/" not in name} == installed
+        metadata = staged.read(f"rulesel-{__version__}.dist-info/METADATA").decode()
+    assert "Requires-Dist: gcsfs" in metadata and "apache-beam" not in metadata
+    assert installed["pipelines/runners/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
 
 
 def test_run_after_installing_the_wheel(environment, built_wheel, tmp_path):

@@ -2,10 +2,8 @@
 
 import itertools
 import json
-import os
 import re
 import runpy
-import subprocess
 import sys
 import zipfile
 from pathlib import Path
@@ -197,21 +195,6 @@ def test_a_missing_extra_names_its_install_command(service, monkeypatch):
     monkeypatch.setitem(sys.modules, "apache_beam.runners.dataflow.internal.apiclient", None)
     with pytest.raises(UsageError, match=r'pip install "\.\[dataflow\]"'):
         choose_runner(service.flags, 2)
-
-
-@pytest.mark.slow
-def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
-    with zipfile.ZipFile(built_wheel) as wheel:
-        wheel.extractall(tmp_path / "site")
-        installed = {name: wheel.read(name) for name in wheel.namelist() if ".dist-info/" not in name}
-    stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), True))"
-    environment = {**os.environ, "PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
-    name = subprocess.check_output([sys.executable, "-c", stage], cwd=tmp_path, env=environment, text=True).strip()
-    with zipfile.ZipFile(tmp_path / name) as staged:
-        assert {name: staged.read(name) for name in staged.namelist() if ".dist-info/" not in name} == installed
-        metadata = staged.read(f"rulesel-{__version__}.dist-info/METADATA").decode()
-    assert "Requires-Dist: gcsfs" in metadata and "apache-beam" not in metadata
-    assert installed["pipelines/runners/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
 
 
 def test_another_platform_sends_sources(tmp_path, monkeypatch):
