@@ -41,7 +41,7 @@ def dataset(folder):
 def test_the_public_names():
     workflows = ["evaluate", "experiment", "export", "generate", "prepare", "run", "train", "translate", "tune"]
     classes = ["Dataset", "Result", "Scorer", "Sentence", "SparseBatch", "UsageError"]
-    assert rulesel.__all__ == [*classes, "__version__", *workflows, "worker_part"]
+    assert rulesel.__all__ == [*classes, "__version__", *workflows, "verify", "worker_part"]
     heavy = (
         "import sys; from rulesel import *; print({'apache_beam', 'vowpalwabbit', 'scipy', 'torch'} & set(sys.modules))"
     )

@@ -176,6 +176,7 @@ def test_the_two_decoder_features_of_he_equal_exhaustive_search(small_dataset, t
     model, language_model = str(tmp_path / "model"), str(tmp_path / "lm.arpa")
     train_model(small_dataset, model, Options(system, "softmax", bits=BITS), workers=1)
     # Random weights, so that features that training never met count too.
+    Path(model, "rulesel-model.files").unlink()
     np.save(f"{model}/weights.npy", np.random.default_rng(0).normal(0, 0.5, 2**BITS).astype(np.float32))
     estimate([pair.target for pair in SPLITS["train"]], language_model, 2)
     sentences = [*sentences_of([pair for pair in SPLITS["dev"] if len(pair.source) == 3][:2]), "é0 new é1", ""]
