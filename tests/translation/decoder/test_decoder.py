@@ -147,7 +147,7 @@ def test_a_model_scores_as_in_rulesel_score(sample_dataset, sample_model, sample
         familiar = node.children and all(child.end - child.start >= 2 for child in node.children)
         return {"selection_holes": plain(node, sentence)["selection"]} if familiar else {}
 
-    weights = {"selection": -1.5, "selection_holes": -9}  # so that the best derivations have unlikely rules
+    weights = {"selection": -9, "selection_holes": -1.5}  # so that the best derivations have unlikely rules
     values = assert_equals_exhaustive(system, sentences, [plain, with_long_holes], weights)
     assert any(some["selection"] < some["selection_holes"] < 0 for some in values)
     papers = new_system(sample_dataset, sample_language_model, features=[f"selection:model={sample_model},holes=false"])
