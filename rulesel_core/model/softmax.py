@@ -10,7 +10,9 @@ from rulesel_core.model.card import Recipe
 from rulesel_core.model.learner import Round, Watch, Weights, deal, in_parallel, shuffled_runs
 from rulesel_core.model.softmax_kernel import SoftmaxKernel
 
-MINIBATCH = 16  # examples of one row
+MINIBATCH = 256
+"""Examples of one row. Looking up a row's weights costs as much as many examples, so a whole row goes together."""
+PAPERS_MINIBATCH = 16  # for the papers' systems, whose steps were chosen with it
 INERTIA = 1.0
 """Added to the squared gradients, so that a feature seen once takes a small step."""
 
@@ -27,13 +29,14 @@ class SoftmaxLearner:
 
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
         parts = deal(work.groups, self.workers, self.recipe.draw)
+        minibatch = PAPERS_MINIBATCH if self.recipe.system.paper else MINIBATCH
 
         def prepare(features: Features) -> tuple[FeatureView, np.ndarray | None]:
             return FeatureView(features), features.pruned
 
         def learn_some(worker: int) -> None:
             kernel, seed = SoftmaxKernel(weights.table), (*work.seed, worker)
-            runs = shuffled_runs(parts[worker], self.recipe, seed, prepare, together=MINIBATCH, candidates=30_000)
+            runs = shuffled_runs(parts[worker], self.recipe, seed, prepare, together=minibatch, candidates=30_000)
             for (view, pruned), examples, candidates in runs:
                 kernel.learn(view, examples, work.learning_rate, INERTIA, self.recipe.system.binary, pruned)
                 watch.advance(candidates)
