@@ -10,9 +10,7 @@ from rulesel_core.model.card import Recipe
 from rulesel_core.model.learner import Round, Watch, Weights, deal, in_parallel, shuffled_runs
 from rulesel_core.model.softmax_kernel import SoftmaxKernel
 
-MINIBATCH = 256
-"""Examples of one row. Looking up a row's weights costs as much as many examples, so a whole row goes together."""
-PAPERS_MINIBATCH = 16  # for the papers' systems, whose steps were chosen with it
+MINIBATCH = (16, 256)  # the fewest and the most examples of one row
 INERTIA = 1.0
 """Added to the squared gradients, so that a feature seen once takes a small step."""
 
@@ -29,7 +27,7 @@ class SoftmaxLearner:
 
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
         parts = deal(work.groups, self.workers, self.recipe.draw)
-        minibatch = PAPERS_MINIBATCH if self.recipe.system.paper else MINIBATCH
+        minibatch = MINIBATCH[0] if self.recipe.system.paper else _minibatch(work)
 
         def prepare(features: Features) -> tuple[FeatureView, np.ndarray | None]:
             return FeatureView(features), features.pruned
@@ -47,3 +45,8 @@ class SoftmaxLearner:
 
     def extra_files(self, values: np.ndarray) -> dict[str, bytes]:
         return {}
+
+
+def _minibatch(work: Round) -> int:
+    """Each one looks up its row's weights anew, so large ones are faster. A small dataset needs more steps."""
+    return int(np.clip(sum(group.examples for group in work.groups) // 4096, *MINIBATCH))
