@@ -7,6 +7,7 @@ from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.corpus import COLUMNS, Encoded, with_prepared_corpora
 from pipelines.workflows.sentences import RawOrPrepared
 from pipelines.workflows.settings import (
+    Amount,
     CommaList,
     OptionalPath,
     Parallel,
@@ -20,6 +21,7 @@ from pipelines.workflows.settings import (
 )
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import parse_size
 from rulesel_core.base.progress import steps
 from rulesel_core.corpus.files import UNNAMED_LANGUAGES, ReadingOptions, parse_languages
 from rulesel_core.corpus.streams import pipes_read_once
@@ -59,6 +61,7 @@ class Tuning(SearchLimits, RawOrPrepared, Encoded, Writing, Parallel):
     columns: CommaList = setting(COLUMNS, metavar="S,T")
     lm: OptionalPath = setting("a language model in ARPA or KenLM's binary format", metavar="FILE")
     lm_order: int = setting("the order of the estimated language model", DEFAULT_ORDER)
+    memory: Amount = setting("memory to estimate the language model within (default: 4G)", metavar="SIZE")
     n_best: int = setting("translations of each sentence in one iteration", TuningOptions.n_best)
     iterations: int = setting("most iterations, each of which translates the dev set", TuningOptions.iterations)
 
@@ -83,7 +86,8 @@ class Tuning(SearchLimits, RawOrPrepared, Encoded, Writing, Parallel):
         return replace(reader, record=record), record.source
 
     def language_model(self, reader: TextReader) -> LanguageModelSource:
-        return LanguageModelSource(self.lm, self.lm_order, self.train, reader)
+        memory = None if self.memory is None else parse_size(self.memory)
+        return LanguageModelSource(self.lm, self.lm_order, self.train, reader, memory)
 
 
 @dataclass

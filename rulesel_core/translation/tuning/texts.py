@@ -136,11 +136,13 @@ def read_held_out(prefix: str, reader: TextReader) -> HeldOut:
 class LanguageModelSource:
     """A language model's file, or the training text to estimate one from."""
 
-    def __init__(self, given: str | None, order: int, train: Sequence[str], reader: TextReader) -> None:
+    def __init__(
+        self, given: str | None, order: int, train: Sequence[str], reader: TextReader, memory: int | None = None
+    ) -> None:
         require_kenlm()
         if not 2 <= order <= HIGHEST_ORDER:
             raise UsageError(f"--lm-order is {order}. Give a number from 2 to {HIGHEST_ORDER}.")
-        self._given, self._order = given and storage.absolute(given), order
+        self._given, self._order, self._memory = given and storage.absolute(given), order, memory
         self._reader, self._texts = reader, list[RawText]()
         if self._given:
             if not storage.exists(self._given):
@@ -180,5 +182,5 @@ class LanguageModelSource:
                 say(f"Estimating a {self._order}-gram language model.")
                 blocks = self._blocks(ready, cleaned)
                 sentences = (words for block in blocks for words in columns.read_tokens(block).column.to_pylist())
-                estimate(sentences, url, self._order)
+                estimate(sentences, url, self._order, self._memory)
         return url

@@ -11,7 +11,7 @@ import pytest
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.translation.language_model import estimate, estimation
+from rulesel_core.translation.language_model import estimate, estimation, kneser_ney
 from rulesel_core.translation.language_model.arpa_kernel import ArpaFormatter
 from rulesel_core.translation.language_model.words import MARKERS, spelled
 
@@ -100,6 +100,8 @@ def test_equals_lmplz(tmp_path):
 @pytest.mark.parametrize(("sentences", "vocabulary"), [(0, 1), (6, 3), (400, 150)])
 def test_equals_the_oracle_and_sums_to_one(order, sentences, vocabulary, tmp_path, monkeypatch):
     monkeypatch.setattr(estimation, "_LINES_AT_ONCE", 97)
+    monkeypatch.setattr(estimation, "_PART_WORDS", range(1, 50))
+    monkeypatch.setattr(kneser_ney, "_AT_ONCE", 211)
     text = random_text(order, sentences, vocabulary)
     model, facts = estimated(text, tmp_path, order)
     assert sentences < 400 or not all(discounts.fallback for discounts in facts.discounts)
@@ -110,6 +112,16 @@ def test_equals_the_oracle_and_sums_to_one(order, sentences, vocabulary, tmp_pat
         ours = [arpa_probability(model, context, word) for word in words]
         assert ours == pytest.approx([oracle(context, word) for word in words], rel=1e-5)
         assert math.fsum(ours) == pytest.approx(1, abs=1e-5)
+
+
+def test_memory_changes_no_byte_and_too_little_is_told(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(estimation, "_PART_WORDS", range(1, 1 << 22))
+    text = random_text(1, 500, 80)
+    estimate(text, tmp_path / "whole.arpa", 5)
+    assert "--memory" not in capsys.readouterr().err
+    estimate(text, tmp_path / "parts.arpa", 5, memory=1000)
+    assert "--memory may be exceeded" in capsys.readouterr().err
+    assert (tmp_path / "parts.arpa").read_bytes() == (tmp_path / "whole.arpa").read_bytes()
 
 
 def test_short_sentences_lower_the_order(tmp_path, capsys):
@@ -144,9 +156,16 @@ def test_compressed_output_at_a_url(tmp_path):
     ],
 )
 def test_refusals_leave_no_file(sentences, order, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(estimation, "usable_memory", lambda: 100 * estimation.BYTES_PER_WORD)
+    monkeypatch.setattr(estimation, "usable_memory", lambda: 100 * estimation._LEAST_BYTES_PER_WORD)
     with pytest.raises(UsageError, match=message):
         estimate(sentences, tmp_path / "lm.arpa", order)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_model_larger_than_the_machine_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(estimation, "usable_memory", lambda: 5000)
+    with pytest.raises(UsageError, match="needs 1[01].. kB of memory.*--lm-order"):
+        estimate([[f"w{number}" for number in range(90)]], tmp_path / "lm.binary", 5)
     assert not list(tmp_path.iterdir())
 
 
