@@ -26,7 +26,7 @@ from rulesel_core.generation.workspace import claim_workspace
 from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.rules.grammar import Settings
 
-_SCRATCH_FORMAT = 4
+_SCRATCH_FORMAT = 5
 """Raise it with any change to what the steps send or store, so that no run continues from another layout."""
 
 

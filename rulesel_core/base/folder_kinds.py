@@ -115,7 +115,7 @@ DATASET = FolderKind(
     "dataset",
     "generate",
     "manifest.json",
-    ("README.md", "rejected.tsv", "UNFINISHED", "rules/", "train/", "dev/", "test/", "matches/"),
+    ("README.md", "rejected.tsv", "UNFINISHED", "rules/", "train/", "dev/", "test/", "sentences/", "matches/"),
     (("manifest.json", _of_manifest), ("UNFINISHED", _of_marker)),
     wants_empty=True,
 )

@@ -8,6 +8,7 @@ import pyarrow as pa
 from rulesel_core import __version__
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import Manifest
+from rulesel_core.dataset.sentences import sentence_part, sentence_schema
 
 CARD = "README.md"
 
@@ -20,7 +21,8 @@ The rule table in `rules/` has {rules:,} rules for {source_sides:,} source sides
 An example is a place in a sentence where a rule was extracted. Its candidates are all the table's rules with that
 source side, most probable first. Those that `correct` lists cost 0, and all others cost 1: no negative is sampled,
 capped or dropped. A row holds one source side, its candidates and some of its examples. Holes are written `[X,1]`,
-`[X,2]`. The files are plain Parquet, and each can be read by itself.
+`[X,2]`. `sentences/` has the sentence pairs, by the number that an example names. The files are plain Parquet, and each
+can be read by itself.
 
 ```python
 import datasets
@@ -60,6 +62,7 @@ def _header(manifest: Manifest) -> str:
     configs = {
         "default": {split: split for split in manifest.splits if split in filled},
         "rules": {"train": "rules"} if "rules" in filled else {},
+        "sentences": {split: sentence_part(split) for split in manifest.splits if sentence_part(split) in filled},
     }
     lines = ["---", f"language: {json.dumps(list(manifest.languages))}", "configs:"]
     for name, folders in configs.items():
@@ -102,6 +105,7 @@ def write_card(dataset_url: str, manifest: Manifest) -> None:
         _table("Settings", ["Setting", "Value"], [(f"`{k}`", f"`{json.dumps(v)}`") for k, v in settings.items()]),
         _columns("Columns of a split", manifest.schema),
         _columns("Columns of the rule table", manifest.rule_schema),
+        _columns("Columns of the sentences", sentence_schema(manifest.annotations, manifest.settings)),
         "`docs/dataset.md` of rulesel says what each column means.\n",
     ]
     storage.write_bytes(storage.join(dataset_url, CARD), "\n".join(sections).encode())

@@ -51,6 +51,7 @@ def write_rows(dataset: str, path: str, batches: Iterator[pa.RecordBatch]) -> Da
 def write_row_groups(
     dataset: str, path: str, batches: Iterable[pa.RecordBatch], **encodings: Any
 ) -> DatasetShard | None:
+    encodings.setdefault("write_statistics", False)  # most rows are in hash order, so ranges would exclude nothing
     sink, writer, rows = pa.BufferOutputStream(), None, 0
     for batch in batches:
         writer = writer or pq.ParquetWriter(
@@ -58,7 +59,6 @@ def write_row_groups(
             batch.schema,
             compression="zstd",
             compression_level=1,
-            write_statistics=False,  # rows are in hash order, so ranges would exclude nothing
             write_page_checksum=True,
             store_schema=False,  # readers then see plain strings, not our dictionaries
             write_batch_size=1 << 14,

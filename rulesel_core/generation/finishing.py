@@ -11,6 +11,7 @@ from rulesel_core.base.errors import DamagedWork, UsageError
 from rulesel_core.dataset.card import write_card
 from rulesel_core.dataset.manifest import REJECTED, DatasetShard, Manifest, SplitCounts, shard_urls, write_manifest
 from rulesel_core.dataset.schema import SPLITS, rows_schema, rule_schema
+from rulesel_core.dataset.sentences import sentence_part, sentence_schema
 from rulesel_core.dataset.writer import shard_path, write_empty
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
@@ -44,13 +45,16 @@ def finish_dataset(
         if split in lexicon.pairs
     }
     shards = {"rules": table.shards, **{split: [p.shard for p in parts if p.split == split] for split in rejected}}
+    shards |= {sentence_part(split): lexicon.sentence_files[split] for split in rejected}
     for addition in additions:
         shards |= addition.shards
-    for name in ("rules", *rejected):
+    schemas = {
+        "rules": rule_schema(job.settings),
+        **dict.fromkeys(rejected, rows_schema(job.annotations, job.settings.grammar)),
+        **dict.fromkeys(map(sentence_part, rejected), sentence_schema(job.annotations, job.settings)),
+    }
+    for name, schema in schemas.items():
         if not shards[name]:  # so that other tools still find the columns
-            schema = (
-                rule_schema(job.settings) if name == "rules" else rows_schema(job.annotations, job.settings.grammar)
-            )
             shards[name] = [write_empty(job.out, shard_path(name, 0, 1, job.label), schema)]
     manifest = Manifest(
         settings=job.settings,

@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import load_arrays, shared_by_threads
 from rulesel_core.rules.hiero.scoring import WordWeights
@@ -61,6 +62,7 @@ class Lexicon:
     skipped: dict[str, dict[int, str]] = field(default_factory=dict)
     shard_names: dict[str, list[str]] = field(default_factory=dict)
     shard_occurrences: dict[str, int] = field(default_factory=dict)  # exact for string-to-tree rules only
+    sentence_files: dict[str, list[DatasetShard]] = field(default_factory=dict)  # by split
 
     @property
     def words(self) -> Words:

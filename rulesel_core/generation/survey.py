@@ -1,4 +1,4 @@
-"""The first pass over the shards. It gives the `Lexicon`, and finds the pairs that must be skipped."""
+"""The first pass over the shards. It gives the `Lexicon`, finds the pairs that must be skipped and stores the rest."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.dataset.manifest import DatasetShard
+from rulesel_core.dataset.sentences import sentence_part, sentence_schema, write_sentences
 from rulesel_core.generation.grammar_steps import steps_of
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon, Numbers, without_sentences
@@ -33,6 +35,7 @@ class ShardSurvey:
     pairs: int
     occurrences: int
     skipped: dict[int, str]  # why, by sentence number
+    sentences: DatasetShard | None  # the dataset's file of the kept pairs
 
     @property
     def counters(self) -> dict[str, int]:
@@ -46,7 +49,8 @@ def survey_shard(job: Job, shard: Shard) -> Iterator[ShardSurvey]:
     occurrences = steps_of(job.settings).count_occurrences(sentences, vocabulary, job.settings, _ONE_IN)
     skipped = {int(sentences.numbers[row]): _REASONS[occurrences[row]] for row in np.flatnonzero(occurrences < 0)}
     if skipped:
-        sentences = encode(without_sentences(pairs, skipped), vocabulary)
+        pairs = without_sentences(pairs, skipped)
+        sentences = encode(pairs, vocabulary)
     training = shard.split == "train"
     arrays: dict[str, Any] = dict(vocabulary)
     for layer in LAYERS:
@@ -54,7 +58,14 @@ def survey_shard(job: Job, shard: Shard) -> Iterator[ShardSurvey]:
     if training:
         arrays["link"], arrays["link count"] = np.unique(_linked_words(sentences), return_counts=True)
     url = store_arrays(storage.join(job.scratch, "surveys"), arrays)
-    yield ShardSurvey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped)
+    stored = _store_pairs(job, shard, pairs)
+    yield ShardSurvey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped, stored)
+
+
+def _store_pairs(job: Job, shard: Shard, pairs: pa.Table) -> DatasetShard | None:
+    name = shard.name.removeprefix(f"{shard.split}-") + (f"-of-{shard.among:06d}" if shard.among else "")
+    path = f"{sentence_part(shard.split)}/part-{name}{job.label and '-' + job.label}.parquet"
+    return write_sentences(job.out, path, pairs.select(sentence_schema(job.annotations, job.settings).names))
 
 
 def build_lexicon(job: Job, surveys: Iterable[ShardSurvey]) -> Iterator[Lexicon]:
@@ -88,7 +99,8 @@ def build_lexicon(job: Job, surveys: Iterable[ShardSurvey]) -> Iterator[Lexicon]
     }
     url = store_arrays(job.scratch, arrays)
     occurrences = {survey.shard.name: survey.occurrences for survey in training}
-    yield Lexicon(url, dict(pairs), sum(occurrences.values()), skipped, names, occurrences)
+    files = {split: [s.sentences for s in surveys if s.shard.split == split and s.sentences] for split in pairs}
+    yield Lexicon(url, dict(pairs), sum(occurrences.values()), skipped, names, occurrences, files)
 
 
 def _linked_words(sentences: Sentences) -> Numbers:

@@ -19,13 +19,14 @@ from rulesel_core.dataset.card import CARD
 from rulesel_core.dataset.manifest import MANIFEST, REJECTED, Manifest, read_manifest
 from rulesel_core.dataset.matches import part_name
 from rulesel_core.dataset.schema import SPLITS
+from rulesel_core.dataset.sentences import sentence_part
 from rulesel_core.generation.estimate import Estimate
 
 UNFINISHED = "UNFINISHED"
 _NOTE = {"note": "This dataset is not finished. Run the same `rulesel` command again to finish it."}
 _LAST_NOTE = "done/finish_dataset/all"  # of the task that writes the manifest
 _CORPUS = "corpus/"
-_PARTS = ("rules", *SPLITS, *map(part_name, (*SPLITS, "source", "target")))
+_PARTS = ("rules", *SPLITS, *map(sentence_part, SPLITS), *map(part_name, (*SPLITS, "source", "target")))
 
 
 @contextlib.contextmanager

@@ -33,7 +33,7 @@ STAGES = {
     "score_rules": ("rules/part", 5),
     "gather_table": ("done/gather_table", 1),
     "extract_examples": ("shuffle/train", 20),
-    "attach_negatives": ("train/part", 5),
+    "attach_negatives": ("data/train/part", 5),
     "finish_dataset": ("manifest.json", 1),
     "tidying up": ("done/finish_dataset", 1),
 }

@@ -16,6 +16,8 @@ def corpus_flags(prefixes):
 def _rows(dataset, manifest, part):
     shards = (pq.read_table(pa.BufferReader(storage.read_bytes(url))) for url in shard_urls(dataset, manifest, part))
     table = pa.concat_tables(shards)
+    if part.startswith("sentences/"):
+        return table
     # A stable sort, so rows of one candidate set keep their order.
     return table.sort_by([(name, "ascending") for name in ("source", "hole_labels") if name in table.schema.names])
 

@@ -104,7 +104,7 @@ def result_of(command):
         pytest.param(command, stop, how, marks=[slow] * (command not in quick))
         for how, quick in {"flip": ["train", "tune"], "cut": ["train"], "empty": [], "remove": []}.items()
         for command, stop in [
-            ("generate", "train/part"),
+            ("generate", "out/train/part"),
             ("prepare", r"out/train\.en"),
             ("train", "weights"),
             ("tune", "system.json"),
@@ -166,7 +166,7 @@ class Trap:
     [lambda: pickle.dumps(Trap()), lambda: b'{"os:mkdir": ["ran"]}', lambda: b'{"rulesel_core.base.storage:os": []}'],
 )
 def test_a_note_with_a_right_checksum_runs_no_code(note):
-    interrupted(words_of("generate"), "train/part")
+    interrupted(words_of("generate"), "out/train/part")
     work_files.write_work(str(next(Path("out").glob("scratch/*/done/build_lexicon/all"))), note())
     assert main(words_of("generate")) == 0
     assert not os.path.exists("ran") and contents("out") == contents("dataset")

@@ -43,6 +43,7 @@ def test_the_summary_has_the_counts_and_only_the_dataset_is_left(command, capsys
         "rejected.tsv",
         "rules",
         "rulesel-dataset.files",
+        "sentences",
         "train",
     ]
     assert os.listdir("elsewhere") == []
@@ -114,7 +115,7 @@ def test_a_dataset_is_replaced_only_when_asked_and_not_by_a_failed_read(command,
     after = read_manifest("data")
     assert after.rules == after.source_sides == before.source_sides
     listed = {shard.path for shards in after.shards.values() for shard in shards}
-    assert {str(path.relative_to("data")) for path in Path("data").glob("*/*")} == listed
+    assert {str(path.relative_to("data")) for path in Path("data").glob("*/**/*") if path.is_file()} == listed
 
 
 def test_a_run_that_cannot_fit_is_refused_before_it_starts(command, capsys, monkeypatch):

@@ -1,0 +1,55 @@
+"""The sentence pairs that a dataset was made from. `docs/dataset.md` describes them."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import pyarrow as pa
+
+from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.dataset.manifest import DatasetShard, Manifest, shard_urls
+from rulesel_core.dataset.reader import rule_batches
+from rulesel_core.dataset.writer import write_row_groups
+from rulesel_core.rules.grammar import Settings
+
+SENTENCES_PER_GROUP = 4096
+
+
+def sentence_part(split: str) -> str:
+    """The folder of a split's sentences, and their entry among the manifest's shards."""
+    return f"sentences/{split}"
+
+
+def sentence_schema(annotations: Collection[str], settings: Settings) -> pa.Schema:
+    """The columns of `PAIR_SCHEMA` that such a dataset fills."""
+    filled = {
+        "pos": "factors" in annotations,
+        "lemma": "factors" in annotations,
+        "source_tree": "trees" in annotations,
+        "target_tree": settings.reads_target_trees,
+    }
+    return pa.schema([field for field in PAIR_SCHEMA if filled.get(field.name, True)])
+
+
+def write_sentences(dataset: str, path: str, pairs: pa.Table) -> DatasetShard | None:
+    """Nothing is written if there are no pairs."""
+    numbers = pairs["sentence"].to_numpy()
+    ordered = pairs if (numbers[1:] > numbers[:-1]).all() else pairs.sort_by("sentence")
+    groups = ordered.combine_chunks().to_batches(SENTENCES_PER_GROUP) if len(pairs) else []
+    return write_row_groups(dataset, path, groups, write_statistics=["sentence"])
+
+
+def sentence_urls(dataset: str, manifest: Manifest, split: str) -> list[str]:
+    if split not in manifest.splits:
+        raise UsageError(f"{dataset} has no {split} split. Generate it with --{split} PREFIX.")
+    if sentence_part(split) not in manifest.shards:
+        raise UsageError(
+            f"{dataset} holds no sentences, because an earlier rulesel made it. Generate it again with --overwrite."
+        )
+    return shard_urls(dataset, manifest, sentence_part(split))
+
+
+def read_sentences(
+    dataset: str, manifest: Manifest, split: str, columns: Sequence[str] | None = None
+) -> Iterator[pa.RecordBatch]:
+    """The kept pairs of a split, in the order of the corpus."""
+    return rule_batches(sentence_urls(dataset, manifest, split), columns, SENTENCES_PER_GROUP)
