@@ -8,8 +8,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.stores import extra_for
 
 ONE_REQUEST_BYTES = 16 << 20
+_FIRST_READ_AHEAD_BYTES = 16 << 10
+_MOST_READ_AHEAD_BYTES = 4 << 20
 
 
 @contextlib.contextmanager
@@ -29,7 +32,10 @@ def explained(url: str) -> Iterator[None]:
 
 
 class Download(io.RawIOBase):
-    """Each read is one request for just those bytes, so it is retried by itself."""
+    """Each request is for a range of bytes, so it is retried by itself.
+
+    It reads ahead as much as was read since the last jump: little for a small read, much for a whole file.
+    """
 
     def __init__(self, system: Any, path: str, url: str) -> None:
         self._system, self._path, self.name = system, path, url
@@ -38,6 +44,7 @@ class Download(io.RawIOBase):
         if details["type"] == "directory":
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), url)
         self._size, self._position = int(details["size"]), 0
+        self._jumped_to, self._start, self._held = 0, 0, b""
 
     def readable(self) -> bool:
         return True
@@ -50,7 +57,7 @@ class Download(io.RawIOBase):
         return self._position
 
     def readall(self) -> bytes:
-        return self._take(self._size)
+        return self._take(self._size) + self._take(self._size)
 
     def readinto(self, buffer: Any) -> int:
         data = self._take(len(buffer))
@@ -58,7 +65,19 @@ class Download(io.RawIOBase):
         return len(data)
 
     def _take(self, count: int) -> bytes:
-        start, end = self._position, min(self._position + count, self._size)
+        """Possibly fewer, if some are held."""
+        if not 0 <= self._position - self._start < len(self._held):
+            if self._position != self._start + len(self._held):
+                self._jumped_to = self._position
+            ahead = min(max(self._position - self._jumped_to, _FIRST_READ_AHEAD_BYTES), _MOST_READ_AHEAD_BYTES)
+            self._start, self._held = self._position, self._fetch(self._position, max(count, ahead))
+        skipped = self._position - self._start
+        data = self._held[skipped : skipped + count]
+        self._position += len(data)
+        return data
+
+    def _fetch(self, start: int, count: int) -> bytes:
+        end = min(start + count, self._size)
         if start >= end:
             return b""
         with explained(self.name):
@@ -68,7 +87,6 @@ class Download(io.RawIOBase):
                 f"{self.name} gave {len(data):,} bytes where {end - start:,} were asked for. It changed while it was "
                 "read, or it is stored with Content-Encoding: gzip. Upload it again as it is."
             )
-        self._position = end
         return data
 
 
@@ -78,8 +96,8 @@ class Upload(io.RawIOBase):
     Only `finish` does that. `close` does not, since a wrapper around this stream may call it after an error.
     """
 
-    def __init__(self, system: Any, path: str, url: str) -> None:
-        self._system, self._path, self.name = system, path, url
+    def __init__(self, system: Any, path: str, url: str, takes_parts: bool = True) -> None:
+        self._system, self._path, self.name, self._takes_parts = system, path, url, takes_parts
         self._stream: Any = io.BytesIO()
         self._in_parts = False
 
@@ -98,6 +116,8 @@ class Upload(io.RawIOBase):
         return len(data)
 
     def _begin_parts(self) -> None:
+        if not self._takes_parts:
+            return
         head = self._stream.getvalue()
         self._stream = self._system.open(self._path, "wb", block_size=ONE_REQUEST_BYTES)
         self._in_parts = True
@@ -114,7 +134,28 @@ class Upload(io.RawIOBase):
                 self._system.pipe_file(self._path, self._stream.getvalue())
 
     def abandon(self) -> None:
-        """The store drops an unfinished upload in time; an open file would be finished by the garbage collector."""
+        """S3 keeps and bills the parts of an upload until it is aborted. Other stores drop them in time."""
         if self._in_parts:
-            with contextlib.suppress(AttributeError):
-                self._stream.closed = True
+            if extra_for(self.name) == "s3":
+                with contextlib.suppress(Exception):  # the first error says more
+                    self._stream.discard()
+            self._stream.closed = True  # or the garbage collector would finish it
+
+
+class Writer(io.RawIOBase):
+    """A remote file that is written in place. As with `Upload`, `close` leaves it open."""
+
+    def __init__(self, stream: Any, url: str) -> None:
+        self._stream, self.name = stream, url
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return int(self._stream.tell())
+
+    def write(self, data: Any) -> int:
+        data = bytes(data)
+        with explained(self.name):
+            self._stream.write(data)
+        return len(data)

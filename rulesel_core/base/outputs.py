@@ -11,9 +11,10 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
-from rulesel_core.base import storage
+from rulesel_core.base import storage, stores
 from rulesel_core.base.checksums import Checksums
 from rulesel_core.base.errors import Damaged, JobOutOfReach, UsageError
 from rulesel_core.base.file_lists import (
@@ -458,14 +459,15 @@ def _is_there(url: str) -> bool:
 def _delete(urls: list[str]) -> None:
     """Files of one store, never a folder. Of a link, the link itself."""
     if urls and not storage.is_local(urls[0]):
-        with explained(urls[0]):
-            system = storage.filesystem(urls[0])[0]
-            paths = [system._strip_protocol(url) for url in urls]
-            # `rm` takes many at once, but reads `*`, `?` and `[` as a pattern, and elsewhere stops at a missing file.
-            together = storage.is_cloud_storage(urls[0]) and not set("*?[") & set("".join(paths))
-            for some in [paths] if together else paths:
-                with contextlib.suppress(FileNotFoundError):
-                    (system.rm if together else system.rm_file)(some)
+        system = storage.filesystem(urls[0])[0]
+
+        def delete(url: str) -> None:
+            # `rm` takes many at once, but reads `*`, `?` and `[` as a pattern, and on S3 it hides a refusal.
+            with contextlib.suppress(FileNotFoundError), explained(url):
+                system.rm_file(system._strip_protocol(url))
+
+        with ThreadPoolExecutor(16 if stores.is_object_store(urls[0]) else 1) as pool:
+            list(pool.map(delete, urls))
         return
     for path in map(storage.absolute, urls):
         if os.path.islink(path) or not os.path.isdir(path):

@@ -1,23 +1,22 @@
 """Files by path or fsspec URL. Everything that rulesel reads or writes goes through here."""
 
 import contextlib
-import importlib.util
 import io
-import logging
 import os
 import uuid
 from collections.abc import Hashable, Iterator
 from typing import IO, Any, Protocol, cast
 
+from rulesel_core.base import stores
 from rulesel_core.base.checksums import CheckedUrl, CheckingReader, Checksums, SummingWriter
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.object_streams import Download, Upload, explained
+from rulesel_core.base.object_streams import Download, Upload, Writer, explained
 
-_READ_AHEAD_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 20
 
 
 class Watcher(Protocol):
-    """Is told of every file that is written in its folder. `partial` is the name that a local file has until then."""
+    """Is told of every file that is written in its folder. `partial` is its name until then, if it has one."""
 
     has_checksums: bool
 
@@ -48,37 +47,14 @@ def join(url: str, *names: str) -> str:
 
 
 def is_cloud_storage(url: str) -> bool:
-    return url.startswith(("gs://", "gcs://"))
+    return stores.extra_for(url) == "gcs"
 
 
 def filesystem(url: str) -> tuple[Any, str]:
     """The fsspec file system of `url`, and the path within it."""
     import fsspec
 
-    if is_local(url):
-        return fsspec.filesystem("file"), absolute(url)
-    options = _cloud_storage_options(url) if is_cloud_storage(url) else {}
-    try:
-        # Workers elsewhere add files, so a remembered listing would be wrong.
-        system, path = fsspec.core.url_to_fs(url, use_listings_cache=False, **options)
-    except (ImportError, ValueError) as error:
-        raise UsageError(f"Cannot open {url}: {error}. Check the URL's scheme and its fsspec package.") from error
-    return system, path
-
-
-def _cloud_storage_options(url: str) -> dict[str, str]:
-    if importlib.util.find_spec("gcsfs") is None:
-        raise UsageError(f'{url} needs the `gcs` extra. Run `pip install ".[gcs]"` in a checkout of rulesel.')
-    if not url.partition("://")[2].split("/")[0]:
-        raise UsageError(f"{url} names no bucket. Write it like gs://BUCKET/FOLDER.")
-    log = logging.getLogger("gcsfs")
-    log.setLevel(log.level or logging.CRITICAL)  # it logs a traceback for each error that it also raises
-    if not os.environ.get("STORAGE_EMULATOR_HOST"):
-        return {}
-    # An emulator needs no credentials, and the search for them, like the gRPC client, would call Google.
-    os.environ.setdefault("NO_GCE_CHECK", "true")
-    os.environ.setdefault("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
-    return {"token": "anon"}
+    return (fsspec.filesystem("file"), absolute(url)) if is_local(url) else stores.client_for(url)
 
 
 @contextlib.contextmanager
@@ -87,11 +63,15 @@ def _remote(url: str) -> Iterator[tuple[Any, str]]:
         yield filesystem(url)
 
 
+def _remote_type(url: str) -> str | None:
+    """fsspec's own `exists`, `isfile` and `isdir` take any error for a missing file."""
+    with contextlib.suppress(FileNotFoundError), _remote(url) as (system, path):
+        return str(system.info(path)["type"])
+    return None
+
+
 def exists(url: str) -> bool:
-    if is_local(url):
-        return os.path.exists(absolute(url))
-    with _remote(url) as (system, path):
-        return bool(system.exists(path))
+    return os.path.exists(absolute(url)) if is_local(url) else _remote_type(url) is not None
 
 
 def size(url: str) -> int:
@@ -115,10 +95,11 @@ def names_in(url: str) -> list[str]:
 
 
 def is_file(url: str) -> bool:
-    if is_local(url):
-        return os.path.isfile(absolute(url))
-    with _remote(url) as (system, path):
-        return bool(system.isfile(path))
+    return os.path.isfile(absolute(url)) if is_local(url) else _remote_type(url) == "file"
+
+
+def is_folder(url: str) -> bool:
+    return os.path.isdir(absolute(url)) if is_local(url) else _remote_type(url) == "directory"
 
 
 def identity(url: str) -> Hashable:
@@ -143,8 +124,8 @@ def open_binary(url: str) -> IO[bytes]:
     stream: IO[bytes]
     if is_local(url):
         stream = open(absolute(url), "rb")  # noqa: SIM115
-    elif is_cloud_storage(url):
-        stream = io.BufferedReader(Download(*filesystem(url), url), _READ_AHEAD_BYTES)
+    elif stores.is_object_store(url):
+        stream = io.BufferedReader(Download(*filesystem(url), url))
     else:
         with _remote(url) as (system, path):
             stream = system.open(path, "rb")
@@ -162,7 +143,7 @@ def read_bytes(url: str) -> bytes:
 
 def pieces(url: str) -> Iterator[bytes]:
     with open_binary(url) as stream:
-        yield from iter(lambda: stream.read(_READ_AHEAD_BYTES), b"")
+        yield from iter(lambda: stream.read(_PIECE_BYTES), b"")
 
 
 def check(url: str) -> None:
@@ -197,11 +178,18 @@ def watcher_of(url: str) -> Watcher | None:
 def create(url: str) -> Iterator[IO[bytes]]:
     """Write a file that appears whole or not at all, so that a repeated write does no harm."""
     path, partial = absolute(url), None
-    if is_local(url):
+    if stores.is_object_store(url) or stores.scheme_of(url) == "memory":
+        whole = _uploaded(url)
+    elif is_local(url):
         path = os.path.realpath(path) if os.path.islink(path) else path
-        folder, name = os.path.split(path)
-        partial = os.path.join(folder, f".{name[:48]}.{uuid.uuid4().hex}.partial")
-    whole = _created_locally(path, partial) if partial else _uploaded(url)
+        whole = _created_locally(path, partial := _partial_name(path))
+    elif stores.can_rename(filesystem(url)[0]):
+        whole = _created_remotely(path, partial := _partial_name(path))
+    else:
+        raise UsageError(
+            f"Cannot write {url}: its file system cannot rename, so a failure could leave a part of a file. "
+            "Write to a disk, or to s3://, gs://, az://, hdfs:// or sftp://, and copy the result."
+        )
     watcher = watcher_of(url)
     if watcher is None or watcher.is_list(url):
         with whole as stream:
@@ -216,14 +204,47 @@ def create(url: str) -> Iterator[IO[bytes]]:
     watcher.after_writing(url, partial)
 
 
+def _partial_name(url: str) -> str:
+    folder, _, name = url.rpartition("/")
+    return f"{folder}/.{name[:48]}.{uuid.uuid4().hex}.partial"
+
+
 @contextlib.contextmanager
 def _uploaded(url: str) -> Iterator[IO[bytes]]:
-    upload = Upload(*filesystem(url), url)
+    upload = Upload(*filesystem(url), url, takes_parts=stores.is_object_store(url))
     try:
         yield cast(IO[bytes], upload)
         upload.finish()
     except BaseException:
         upload.abandon()
+        raise
+
+
+@contextlib.contextmanager
+def _created_remotely(url: str, partial_url: str) -> Iterator[IO[bytes]]:
+    with _remote(partial_url) as (system, partial), explained(url):
+        path = system._strip_protocol(url)
+        system.makedirs(system._parent(path), exist_ok=True)
+        stream = system.open(partial, "wb")
+    try:
+        yield cast(IO[bytes], Writer(stream, url))
+        with explained(url):
+            stream.close()
+            if is_folder(url):  # HDFS would move the file into it
+                raise UsageError(f"{url} is a folder. Write to another name, or move it.")
+            # Where the name is taken, SMB refuses and WebHDFS does nothing.
+            with contextlib.suppress(FileExistsError):
+                system.mv(partial, path)
+            if exists(partial_url) and is_file(url):
+                system.rm_file(path)
+                system.mv(partial, path)
+            if exists(partial_url):
+                raise OSError("the file system did not rename the new file")
+    except BaseException:
+        with contextlib.suppress(Exception):
+            stream.close()
+        with contextlib.suppress(Exception):
+            system.rm_file(partial)
         raise
 
 

@@ -16,9 +16,12 @@ from rulesel_core.base.outputs import OutputFolder
 PART = 1 << 18  # the smallest part of an upload that Cloud Storage takes
 
 
-@pytest.fixture(params=["path", "file", "memory", "gs"])
+@pytest.fixture(params=["path", "file", "memory", "gs", "s3"])
 def folder(request, tmp_path, monkeypatch):
     monkeypatch.setattr(object_streams, "ONE_REQUEST_BYTES", PART)
+    if request.param == "s3":
+        monkeypatch.setattr(object_streams, "ONE_REQUEST_BYTES", 5 << 20)  # its smallest part
+        return request.getfixturevalue("s3_bucket") + "/folder"
     if request.param == "gs":
         return request.getfixturevalue("emulator").url + "/folder"
     return {"path": str(tmp_path), "file": f"file://{tmp_path}", "memory": f"memory://{uuid.uuid4()}"}[request.param]
@@ -52,8 +55,6 @@ def test_parquet_comes_back(folder):
 
 @pytest.mark.parametrize("size", [10, 3 * PART])
 def test_a_failed_write_leaves_the_old_file(folder, size):
-    if folder.startswith("memory") and size > PART:
-        pytest.skip("fsspec's memory file system shows a file as soon as it is opened")
     url = f"{folder}/file"
     storage.write_bytes(url, b"old")
     with pytest.raises(KeyboardInterrupt), storage.create(url) as stream, io.TextIOWrapper(stream) as text:
@@ -96,7 +97,7 @@ def test_a_missing_file_is_named(folder, use):
 def test_what_another_worker_wrote_is_seen(emulator):
     storage.write_bytes(f"{emulator.url}/run/a", b"x")
     assert storage.names_in(f"{emulator.url}/run") == ["a"]
-    other = pytest.importorskip("gcsfs").GCSFileSystem(token="anon", skip_instance_cache=True)
+    other = pytest.importorskip("gcsfs.core").GCSFileSystem(token="anon", skip_instance_cache=True)
     other.pipe_file(f"{emulator.url}/run/b", b"x")
     assert storage.names_in(f"{emulator.url}/run") == ["a", "b"]
 

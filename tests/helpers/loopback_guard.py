@@ -17,8 +17,11 @@ GUARD = Path(__file__).parent / "guard"
 OFFLINE = {
     # Otherwise Google's libraries probe the cloud metadata address for credentials. They read these on import.
     "NO_GCE_CHECK": "true",
-    "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",
     "GRPC_DNS_RESOLVER": "native",
+    # Likewise botocore. Nor may it find the settings of a real account.
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
     # A proxy would carry a request away through an allowed address.
     "no_proxy": "*",
     "NO_PROXY": "*",
@@ -59,6 +62,8 @@ def pytest_configure(config):
     folder = Path(tempfile.mkdtemp(prefix="loopback-guard-"))
     config.add_cleanup(lambda: shutil.rmtree(folder))
     (folder / "attempts").touch()
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
     os.environ.update(OFFLINE, CLOUDSDK_CONFIG=str(folder))
     os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
     os.environ[loopback_only.LOG_VARIABLE] = str(folder / "attempts")

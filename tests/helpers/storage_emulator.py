@@ -11,6 +11,16 @@ from pathlib import Path
 import pytest
 
 
+def upload_corpus(prefixes, bucket):
+    """Copy each split's files, and give their prefixes in the bucket."""
+    from rulesel_core.base import storage  # pytest loads this file before the checkout is on the path
+
+    for prefix in map(Path, prefixes.values()):
+        for file in prefix.parent.glob(f"{prefix.name}.*"):
+            storage.write_bytes(f"{bucket}/corpus/{file.name}", file.read_bytes())
+    return {split: f"{bucket}/corpus/{Path(prefix).name}" for split, prefix in prefixes.items()}
+
+
 class Emulator:
     def __init__(self):
         emulator = pytest.importorskip("gcp_storage_emulator.server", reason='needs `pip install ".[test-cloud]"`')
@@ -51,13 +61,7 @@ class Emulator:
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
 
     def upload_corpus(self, prefixes):
-        """Copy each split's files, and give their prefixes in the bucket."""
-        from rulesel_core.base import storage  # pytest loads this file before the checkout is on the path
-
-        for prefix in map(Path, prefixes.values()):
-            for file in prefix.parent.glob(f"{prefix.name}.*"):
-                storage.write_bytes(f"{self.url}/corpus/{file.name}", file.read_bytes())
-        return {split: f"{self.url}/corpus/{Path(prefix).name}" for split, prefix in prefixes.items()}
+        return upload_corpus(prefixes, self.url)
 
     def fail_every(self, period):
         """Answer one in `period` requests of each method with 429 or 503, in turn, from the first on."""

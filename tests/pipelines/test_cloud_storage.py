@@ -1,4 +1,4 @@
-"""The whole job from gs:// to gs://, on an emulator."""
+"""The whole job in a bucket: gs:// on an emulator, and s3:// on SeaweedFS."""
 
 import json
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 from pipelines.cli import main
 from rulesel_core.base import storage
 from tests.helpers.same_dataset import assert_same_dataset, corpus_flags
+from tests.helpers.storage_emulator import upload_corpus
 
 
 def printed(capsys, *words):
@@ -34,6 +35,23 @@ def test_run_gives_the_local_results(
     assert storage.names_in(f"{out}/model") == storage.names_in(sample_model)
     expected = {(method, status) for method in ("GET", "POST", "DELETE") for status in (429, 503)}
     assert set(emulator.injected) == (expected if faults else set())
+
+
+@pytest.mark.slow
+def test_run_on_s3_gives_the_local_results_and_keeps_no_key(
+    s3_server, s3_bucket, sample_prefixes, sample_dataset, sample_model, capfd, caplog
+):
+    caplog.set_level("DEBUG")
+    prefixes, out = upload_corpus(sample_prefixes, s3_bucket), f"{s3_bucket}/run"
+    assert main(["run", *corpus_flags(prefixes), "--out", out]) == 0
+    assert_same_dataset(f"{out}/dataset", sample_dataset)
+    assert storage.names_in(f"{out}/model") == storage.names_in(sample_model)
+    assert main(["verify", out]) == 0
+    files, folder = storage.filesystem(out)
+    everything = "".join([*capfd.readouterr(), caplog.text]).encode() + b"".join(files.cat(files.find(folder)).values())
+    assert out.encode() in everything
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        assert s3_server.environment[name].encode() not in everything
 
 
 @pytest.mark.slow

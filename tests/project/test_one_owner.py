@@ -10,8 +10,9 @@ DELETING = {"unlink", "rmdir", "removedirs", "rmtree", "rename", "renames", "tru
 DELETING_IN_MODULES = {"os.remove", "os.replace", "shutil.move"}
 UNPICKLING = {"pickle", "cloudpickle", "dill", "marshal", "shelve", "joblib"}
 ALLOWED = {
-    "rulesel_core/base/outputs.py": {"os.remove", "rmdir", "rm", "rm_file"},
-    "rulesel_core/base/storage.py": {"os.replace", "os.remove"},  # the partial file that it has just made
+    "rulesel_core/base/outputs.py": {"os.remove", "rmdir", "rm_file"},
+    "rulesel_core/base/storage.py": {"os.replace", "os.remove", "mv", "rm_file"},  # to put a new file in place
+    "rulesel_core/base/stores.py": {"mv"},  # only to see whether a file system has it
     "rulesel_core/base/children.py": {"pickle"},  # over a pipe to a child of ours
 }
 

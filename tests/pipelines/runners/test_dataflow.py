@@ -9,7 +9,6 @@ import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
-import fsspec
 import pytest
 
 from pipelines.cli import main
@@ -149,8 +148,7 @@ def test_a_round_that_stays_out_of_reach_keeps_its_inputs(service, emulator, sam
     assert main([*command, *service.flags, IMAGE]) == 2
     assert "It may still run" in capsys.readouterr().err
     assert service.request["environment"]["workerPools"][0]["numWorkers"] == 1  # so little data makes one part
-    files, _ = fsspec.url_to_fs(emulator.url)
-    files.invalidate_cache()
+    files, _ = storage.filesystem(emulator.url)
     assert {"start", "part-0"} <= {name.rpartition("/")[2] for name in files.find(f"{emulator.url}/model")}
 
 
