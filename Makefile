@@ -4,6 +4,8 @@ PYTHON ?= python3
 # Tests of a part whose extra is absent are skipped. For more: make test EXTRAS=dev,gcs
 EXTRAS ?= dev
 PYTEST_FLAGS ?=
+# A wheel for each: make dist PYTHONS="python3.10 python3.13"
+PYTHONS ?= $(PYTHON)
 
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(shell find rulesel_core -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
@@ -11,7 +13,7 @@ WITH_EXTRAS := .venv/installed-$(EXTRAS)
 # A file's tests share fixtures, so they stay on one core. Reordering would leave files with few but slow tests to the end.
 PYTEST := $(BIN)/python -m pytest -ra --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all lint install clean
+.PHONY: demo test test-all lint install dist clean
 
 demo: .venv/installed
 	@$(BIN)/rulesel demo
@@ -28,6 +30,9 @@ lint: $(WITH_EXTRAS)
 	$(BIN)/mypy
 
 install: $(WITH_EXTRAS)
+
+dist:
+	deploy/build-packages $(PYTHONS)
 
 clean:
 	rm -rf .venv build dist rulesel.egg-info

@@ -26,11 +26,15 @@ def source_copy(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def built_wheel(source_copy, tmp_path_factory):
-    """The path of a wheel, built from the sdist that lies beside it. Not optimised, as that is slow to compile."""
-    folder = tmp_path_factory.mktemp("dist")
+    """What `make dist` builds from the source archive. Not optimised, as that is slow to compile."""
+    if sys.platform != "linux":
+        pytest.skip("builds a manylinux wheel")
+    checkout = shutil.copytree(source_copy, tmp_path_factory.mktemp("dist") / "rulesel", symlinks=True)
     environment = {**installer_environment(), "CXXFLAGS": "-O0"}
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, source_copy], env=environment, check=True)
-    return next(folder.glob("*.whl"))
+    subprocess.run(["make", "dist", f"PYTHONS={sys.executable}"], cwd=checkout, env=environment, check=True)
+    wheel, archive = sorted((checkout / "dist").iterdir())
+    assert "-manylinux" in wheel.name and archive.name == f"rulesel-{__version__}.tar.gz"
+    return wheel
 
 
 @pytest.fixture(scope="module")
@@ -41,8 +45,8 @@ def environment(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def install(environment, requirement):
-    variables = {**installer_environment(), "CXXFLAGS": "-O0", "PYTHONPATH": ""}
+def install(environment, requirement, **variables):
+    variables = {**installer_environment(), "CXXFLAGS": "-O0", "PYTHONPATH": "", **variables}
     pip = [environment / "bin/pip", "--quiet"]
     subprocess.run([*pip, "uninstall", "--yes", "rulesel"], cwd=environment, env=variables, check=True)
     assert not (environment / "bin/rulesel").exists()
@@ -51,13 +55,13 @@ def install(environment, requirement):
 
 def check_whole_job(environment, folder):
     def run(program, *words):
-        variables = {**os.environ, "PYTHONPATH": str(GUARD)}
+        variables = {**os.environ, "PYTHONPATH": str(GUARD), "PATH": str(environment / "bin")}  # so no compiler
         command = [environment / "bin" / program, *words]
         return subprocess.run(command, cwd=folder, env=variables, stdout=subprocess.PIPE, text=True, check=True).stdout
 
     sample = run("python", "-c", "import rulesel, rulesel_core.sample as sample; print(sample.FOLDER)").strip()
     assert sample.startswith(str(environment))
-    run("rulesel", "run", "--train", f"{sample}/train", "--dev", f"{sample}/dev", "--langs", "fr-en", "--out", "job")
+    run("rulesel", "demo", "--out", "job")
     scores = json.loads(run("rulesel", "evaluate", "job/model", "job/dataset", "--split", "dev", "--json"))
     assert scores["accuracy"] > scores["most_frequent_accuracy"]
 
@@ -91,8 +95,8 @@ def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     assert installed["pipelines/runners/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
 
 
-def test_run_after_installing_the_wheel(environment, built_wheel, tmp_path):
-    install(environment, built_wheel)
+def test_the_wheel_needs_no_compiler(environment, built_wheel, tmp_path):
+    install(environment, built_wheel, PATH=str(environment / "bin"), PIP_ONLY_BINARY=":all:")
     check_whole_job(environment, tmp_path)
 
 

@@ -24,7 +24,8 @@ from rulesel_core.translation.language_model.queries import HIGHEST_ORDER, Queri
 from rulesel_core.translation.language_model.words import spelled
 
 _INSTALL = '`pip install ".[translate]"` in a checkout of rulesel'
-_KENLM_SERIES = "0.3."  # the releases whose layout queries.pyx declares
+# The releases whose layout queries.pyx declares. ufal.kenlm is KenLM compiled for Pythons that its own release lacks.
+_KENLM_SERIES = {"kenlm": "0.3.", "ufal.kenlm": "26."}
 # KenLM reads these only if it found their libraries when it was compiled, and never around a binary model.
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _PROBE = [b"the", b"of", b"the", b".", b"<unk>", b",", b"a", b"</s>", b"<s>", b"a"]
@@ -93,13 +94,14 @@ def _load(kenlm: Any, path: str) -> Any:
 def require_kenlm() -> Any:
     try:
         import kenlm
-
-        version = importlib.metadata.version("kenlm")
     except ImportError as error:
         raise UsageError(f"A language model needs the `translate` extra ({error}). Run {_INSTALL}.") from None
-    if not version.startswith(_KENLM_SERIES):
-        raise UsageError(f"rulesel needs kenlm {_KENLM_SERIES}x, but {version} is installed. Run {_INSTALL}.")
-    return kenlm
+    for package, series in _KENLM_SERIES.items():
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            if not (version := importlib.metadata.version(package)).startswith(series):
+                raise UsageError(f"rulesel needs {package} {series}x, but {version} is installed. Run {_INSTALL}.")
+            return kenlm
+    raise UsageError(f"The installed `kenlm` comes from a package that rulesel is not tested with. Run {_INSTALL}.")
 
 
 def quiet_config(kenlm: Any) -> Any:
@@ -116,7 +118,7 @@ def checking_layout() -> Iterator[None]:
     except UnknownLayout as part:
         raise UsageError(
             f"The installed kenlm differs from the released one in its {part}, so rulesel cannot use it. "
-            f"Run `pip uninstall kenlm`, then {_INSTALL}."
+            f"Run `pip uninstall kenlm ufal.kenlm`, then {_INSTALL}."
         ) from None
 
 

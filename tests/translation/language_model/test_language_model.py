@@ -250,3 +250,25 @@ def test_another_kenlm_is_refused(monkeypatch):
     monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.4.0")
     with pytest.raises(UsageError, match="needs kenlm 0.3.x, but 0.4.0 is installed"):
         require_kenlm()
+
+
+@pytest.mark.parametrize(
+    "package, version, refusal",
+    [
+        ("kenlm", "0.3.0", None),
+        ("ufal.kenlm", "26.4.1", None),
+        ("ufal.kenlm", "27.1.0", "needs ufal.kenlm 26.x"),
+        ("another-kenlm", "0.3.0", "not tested with"),
+    ],
+)
+def test_kenlm_may_come_from_either_package(monkeypatch, package, version, refusal):
+    def version_of(name):
+        if name != package:
+            raise importlib.metadata.PackageNotFoundError(name)
+        return version
+
+    monkeypatch.setattr(importlib.metadata, "version", version_of)
+    if refusal:
+        pytest.raises(UsageError, require_kenlm).match(refusal)
+    else:
+        assert require_kenlm() is kenlm
