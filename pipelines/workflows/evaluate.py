@@ -14,7 +14,7 @@ from rulesel_core.dataset.reader import row_groups
 from rulesel_core.model import load_model
 from rulesel_core.scoring.evaluation import compare, model_outcomes, summarise
 from rulesel_core.scoring.predictions import KINDS, prediction_outcomes
-from rulesel_core.scoring.ranking import ranker, sub_model_accuracies
+from rulesel_core.scoring.ranking import outcomes_on, ranker, refuse_words, sub_model_accuracies
 from rulesel_core.scoring.scorer import dataset_of
 
 
@@ -71,10 +71,12 @@ def measure(
     if predictions is None:
         assert loaded is not None
         names = {"system": loaded.system.name, "learner": loaded.card.recipe.learner, "split": split}
-        result = {**names, **summarise(model_outcomes(loaded, groups, workers))}
+        result = {**names, **summarise(outcomes_on(loaded, dataset, manifest, split, workers))}
         if loaded.source_model:
             result["sub_models"] = sub_model_accuracies(loaded, groups, workers)
         return result | {"sees_reference": loaded.system.sees_reference}
+    if loaded is not None:
+        refuse_words(loaded, str(model))
     outcomes = prediction_outcomes(predictions, kind, groups, workers)
     result = {"system": "predictions", "learner": None, "split": split, **summarise(outcomes)}
     if loaded is not None:

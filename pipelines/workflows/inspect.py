@@ -18,6 +18,7 @@ from rulesel_core.scoring import inspection
 from rulesel_core.scoring.inspection import Json
 from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scoring, dataset_of, describe_lack
 from rulesel_core.scoring.sentences import Sentence
+from rulesel_core.scoring.word_inspection import describe_word, describe_words
 
 _COUNTS = (0, 10**18)
 
@@ -75,12 +76,17 @@ def _side(given: InspectSettings) -> str | None:
 
 
 def _of_source_side(given: InspectSettings) -> Json:
+    source = _side(given) or ""
     if storage.exists(storage.join(given.folder, CARD)):
-        dataset, manifest = dataset_of(load_model(given.folder), given.folder, given.dataset)
+        model = load_model(given.folder)
+        if model.system.of_words:
+            if (word := describe_word(model, source)) is None:
+                raise UsageError(f"The model's training pairs have no word {source!r}. Give one, spelt as they do.")
+            return _shortened(word, given)
+        dataset, manifest = dataset_of(model, given.folder, given.dataset)
     else:
         dataset = part_of_run(given.folder, "dataset")
         manifest = read_manifest(dataset)
-    source = _side(given) or ""
     labels = given.hole_labels and " ".join(re.findall(r"[^ \t]+", given.hole_labels))
     if labels and not manifest.settings.grammar.labelled:
         raise UsageError(f"The rules of {dataset} have no labels. Leave out --hole-labels.")
@@ -95,11 +101,15 @@ def _of_source_side(given: InspectSettings) -> Json:
             f"The rule table of {dataset} has no source side {source!r}. Spell its words as the corpus does, and its "
             "holes as [X,1] and [X,2] from left to right."
         )
+    return _shortened(found, given)
+
+
+def _shortened(found: Json, given: InspectSettings) -> Json:
     return {**found, "candidate_count": len(found["candidates"]), "candidates": found["candidates"][: given.candidates]}
 
 
 def _of_sentence(given: InspectSettings) -> Json:
-    scoring = Scoring(given.folder, given.dataset)
+    scoring = Scoring(given.folder, given.dataset, words=True)
     (sentence,), _ = scoring.reader(given.is_raw).from_strings(
         Sentence(given.sentence or "", given.factors, given.tree)
     )
@@ -107,8 +117,14 @@ def _of_sentence(given: InspectSettings) -> Json:
         say(f"Note: {describe_lack(annotation, 1)} Add --{'tree' if annotation == 'trees' else annotation}.")
     if scoring.model.system.sees_reference:
         say(f"Note: {WITHOUT_TRANSLATIONS}")
+    words = sentence.pairs["source"][0].as_py()
+    if scoring.model.system.of_words:
+        known = describe_words(scoring.model, sentence.pairs, given.candidates, given.features)
+        chosen = [place for place in known if _side(given) in (None, place["source"])]
+        listed = chosen if given.all else chosen[: given.places]
+        return {"sentence": " ".join(words), "place_count": len(chosen), "places": listed}
     (scored,) = scoring.scored(sentence)
-    rows, words = scored.matches.rows, sentence.pairs["source"][0].as_py()
+    rows = scored.matches.rows
     places = list(inspection.places_in_sentence(scored, _side(given)))
     shown = places
     if not given.all:

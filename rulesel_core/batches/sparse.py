@@ -38,6 +38,8 @@ def check_bits(bits: int) -> None:
 def system_within(manifest: Manifest, name: str, groups: Collection[str] | None) -> System:
     """The named system, cut down to the templates of these feature groups."""
     system = system_for(name, manifest)
+    if system.of_words:
+        raise UsageError("The system words has no features for the examples of rules. Choose another, such as rich.")
     wanted = {template.name for template in TEMPLATES if template.group in checked_groups(groups)}
     templates = tuple(template for template in system.templates if template in wanted)
     if not templates:

@@ -28,8 +28,12 @@ class RowGroup:
 
 def row_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGroup]:
     """All row groups of a split, in order, after checking that each shard is there and whole."""
+    return row_groups_in(shard_urls(dataset, manifest, split))
+
+
+def row_groups_in(urls: Iterable[str]) -> list[RowGroup]:
     groups = []
-    for url in shard_urls(dataset, manifest, split):
+    for url in urls:
         with naming_damage(url), storage.open_binary(url) as stream:
             metadata = pq.read_metadata(stream)
             sentence = list(leaf_paths(metadata)).index("examples.sentence")

@@ -38,13 +38,17 @@ def write_sentences(dataset: str, path: str, pairs: pa.Table) -> DatasetShard | 
     return write_row_groups(dataset, path, groups, write_statistics=["sentence"])
 
 
-def sentence_urls(dataset: str, manifest: Manifest, split: str) -> list[str]:
-    if split not in manifest.splits:
-        raise UsageError(f"{dataset} has no {split} split. Generate it with --{split} PREFIX.")
-    if sentence_part(split) not in manifest.shards:
+def require_sentences(manifest: Manifest, dataset: str = "DATASET") -> None:
+    if sentence_part("train") not in manifest.shards:
         raise UsageError(
             f"{dataset} holds no sentences, because an earlier rulesel made it. Generate it again with --overwrite."
         )
+
+
+def sentence_urls(dataset: str, manifest: Manifest, split: str) -> list[str]:
+    if split not in manifest.splits:
+        raise UsageError(f"{dataset} has no {split} split. Generate it with --{split} PREFIX.")
+    require_sentences(manifest, dataset)
     return shard_urls(dataset, manifest, sentence_part(split))
 
 

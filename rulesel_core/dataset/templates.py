@@ -1,8 +1,8 @@
 """Every feature template, declared once. Generation, training, export and scoring all read this table."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
@@ -60,6 +60,14 @@ class SymbolPosition:
 
 
 @dataclass(frozen=True)
+class Window:
+    """What a template of the system `words` reads. Offsets count tokens from the word, or else content words."""
+
+    layer: Literal["word", "ending", "stem", "pos", "content"]
+    offsets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Template:
     name: str
     group: Group
@@ -71,6 +79,7 @@ class Template:
     needs: Annotation | None = None
     extra: Extra | None = None
     derive: Derivation | None = None  # or one feature that `derived.py` computes from the whole side
+    window: Window | None = None
 
     @property
     def hole(self) -> int:
@@ -185,6 +194,25 @@ CUI_SOURCE_TEMPLATES = (
 """The source context of both context-based models. The table of matches stores no other columns."""
 
 CUI_TARGET_TEMPLATES = ("target_format", "target_function_word")
+
+
+def _windows(layer: Any, *windows: int | tuple[int, ...]) -> Iterator[Template]:
+    """Named as in `word_l2_l1`: the second and the first word to the left, together."""
+    for offsets in (window if isinstance(window, tuple) else (window,) for window in windows):
+        name = "_".join([layer, *(f"{'lr'[offset > 0]}{abs(offset)}" if offset else "0" for offset in offsets)])
+        needs: Annotation | None = "factors" if layer == "pos" else None
+        yield Template(name, "lexical", "context", needs=needs, window=Window(layer, offsets))
+
+
+WORD_TEMPLATES = (
+    *_windows("word", -3, -2, -1, 1, 2, 3),
+    *_windows("word", (-1, 0), (0, 1), (-2, -1), (1, 2), (-1, 1), (-2, -1, 0), (0, 1, 2), (-1, 0, 1), (-2, 0), (0, 2)),
+    *_windows("ending", -1, 0, 1),
+    *_windows("stem", -1, 0, 1),
+    *_windows("content", -2, -1, 1, 2, (-1, 0), (0, 1)),
+    *_windows("pos", 0, (-1, 0), (0, 1), (-2, -1), (1, 2), (-1, 1)),
+)
+"""The context of the system `words`. No dataset stores them: `words/context.py` reads them from the sentences."""
 
 
 def offered_templates(annotations: Collection[str], max_holes: int) -> tuple[Template, ...]:

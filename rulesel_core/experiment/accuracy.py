@@ -12,17 +12,16 @@ from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
-from rulesel_core.dataset.reader import row_groups
 from rulesel_core.experiment.failures import going_on
-from rulesel_core.experiment.plan import Entry, PlannedDataset
+from rulesel_core.experiment.plan import WORDS, Entry, PlannedDataset
 from rulesel_core.experiment.results import BASELINE, Results, Row, SystemComparison
 from rulesel_core.features.systems import system_for
 from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
-from rulesel_core.scoring.evaluation import Outcomes, compare, model_outcomes
-from rulesel_core.scoring.ranking import ranker
+from rulesel_core.scoring.evaluation import Outcomes, compare
+from rulesel_core.scoring.ranking import outcomes_on, ranker
 
 
 def model_of(experiment: str, entry: Entry) -> str:
@@ -78,7 +77,7 @@ def _outcomes(experiment: OutputFolder, entry: Entry, split: str, workers: int) 
             if stored["key"] == key:
                 return Outcomes(*(stored[name] for name in Outcomes._fields))
     judged = ranker(load_model(model), manifest, entry.dataset.url)
-    outcomes = model_outcomes(judged, row_groups(entry.dataset.url, manifest, split), workers)
+    outcomes = outcomes_on(judged, entry.dataset.url, manifest, split, workers)
     with storage.create(url) as stream:
         np.savez(stream, key=key, **outcomes._asdict())
     return outcomes
@@ -106,10 +105,13 @@ def add_accuracies(
         elif entry.name == BASELINE and ambiguous(entry.dataset, results.split):
             counts = manifest.splits[results.split]
             row.accuracy = counts.most_frequent_correct / counts.ambiguous
-            if some := next((some for (label, _), some in outcomes.items() if label == row.dataset), None):
+            of_rules = (some for (label, name), some in outcomes.items() if label == row.dataset and name != WORDS)
+            if some := next(of_rules, None):
                 outcomes[row.dataset, row.name] = some._replace(rank=some.most_frequent_rank)
                 row.log_loss = float(some.most_frequent_loss.mean(dtype=np.float64))
     for comparison in results.comparisons:
         ours, theirs = (outcomes.get((comparison.dataset, name)) for name in (comparison.system, comparison.against))
-        if ours and theirs:
+        if ours and (comparison.system, comparison.against) == (WORDS, BASELINE):
+            comparison.accuracy = compare(ours, ours.most_frequent_rank)
+        elif ours and theirs and WORDS not in (comparison.system, comparison.against):  # its examples are others
             comparison.accuracy = compare(ours, theirs.rank)

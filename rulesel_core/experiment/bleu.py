@@ -76,7 +76,7 @@ class _Bench:
 
     def _system(self, entry: Entry) -> TranslationSystem:
         trial = self._trial
-        models = [model_of(self._experiment.url, entry)] if entry.has_model else []
+        models = [model_of(self._experiment.url, model) for model in entry.models]
         features = entry.soft_syntax.features(trial.dev.files["text"].url) if entry.soft_syntax else []
         return new_system(entry.dataset.url, self._language_model, models, features, trial.search, trial.text)
 

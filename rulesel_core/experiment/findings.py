@@ -28,6 +28,7 @@ def papers_pairs(names: Sequence[str]) -> list[tuple[str, str]]:
     """Each system against the baseline, then the pairs that the papers compare, for every variant of their systems."""
     pairs = [(name, BASELINE) for name in names if name != BASELINE]
     pairs += [(a, b) for pair in _PAIRS for a in names for b in names if (_family(a), _family(b)) == pair]
+    pairs += [(a, b) for a in names for b in names if a == f"{b}+words"]
     return list(dict.fromkeys(pairs))
 
 

@@ -13,6 +13,8 @@ from rulesel_core.features.systems import DEFAULT_SYSTEM, SYSTEMS, declared_syst
 
 ALL = "all"
 MOST_RUNS = 100
+WORDS = "words"
+_WITH_WORDS = f"+{WORDS}"  # as in `rich+words`, which translates with both models
 _HIERARCHICAL, _LABELLED, _STRIPPED = ("hiero", "chiang"), ("ghkm",), ("ghkm-stripped",)
 
 
@@ -40,18 +42,27 @@ class Entry:
 
     @property
     def has_model(self) -> bool:
-        return self.name != BASELINE and self.soft_syntax is None
+        """Of its own."""
+        return self.models == [self]
+
+    @property
+    def models(self) -> list["Entry"]:
+        """The systems whose models it translates with."""
+        if self.name.endswith(_WITH_WORDS):
+            return [Entry(self.dataset, name) for name in (self.name.removesuffix(_WITH_WORDS), WORDS)]
+        return [] if self.name == BASELINE or self.soft_syntax else [self]
 
     @property
     def paper(self) -> str:
-        return "" if self.name == BASELINE else (self.soft_syntax or declared_system(self.name)).paper
+        return (self.soft_syntax or declared_system(self.name)).paper if self.soft_syntax or self.has_model else ""
 
     @property
     def annotations(self) -> list[str]:
         """What it reads from a sentence that it translates, beside the words."""
-        if not self.has_model:
+        if not self.models:
             return ["trees"] if self.soft_syntax and self.soft_syntax.source is not None else []
-        needs = {template.needs for template in system_for(self.name, self.dataset.manifest).at_level("context")}
+        systems = [system_for(model.name, self.dataset.manifest) for model in self.models]
+        needs = {template.needs for system in systems for template in system.at_level("context")}
         return [name for name in ("factors", "trees") if name in needs]
 
     @property
@@ -78,6 +89,11 @@ def _canonical(name: str) -> str:
     known = {other.lower(): other for other in (BASELINE, *SOFT_SYNTAX_SYSTEMS)}
     if name.lower() in known:
         return known[name.lower()]
+    if name.lower().endswith(_WITH_WORDS):
+        other = declared_system(name[: -len(_WITH_WORDS)])
+        if other.of_words:
+            raise UsageError(f"{name} names one model twice. Write {WORDS}, or {DEFAULT_SYSTEM}{_WITH_WORDS}.")
+        return other.name + _WITH_WORDS
     if name.partition(":")[0].lower() not in map(str.lower, SYSTEMS):
         raise UsageError(f"There is no system {name!r}. Choose from {', '.join([*SYSTEMS, *known.values()])}.")
     return declared_system(name).name
@@ -85,11 +101,12 @@ def _canonical(name: str) -> str:
 
 def _homes(name: str) -> tuple[str, ...]:
     """The grammars on which its paper tries a system."""
+    name = name.removesuffix(_WITH_WORDS)
     if soft_syntax := SOFT_SYNTAX_SYSTEMS.get(name):
         return _LABELLED if soft_syntax.preferences is None else _STRIPPED
     if name == BASELINE:
         return _HIERARCHICAL + _LABELLED + _STRIPPED
-    if name == DEFAULT_SYSTEM:
+    if name in (DEFAULT_SYSTEM, WORDS):
         return _HIERARCHICAL + _LABELLED
     return _LABELLED if "labels" in declared_system(name).needs else _HIERARCHICAL
 
@@ -99,12 +116,12 @@ def _check(entry: Entry, bleu: bool) -> None:
     try:
         if entry.soft_syntax:
             entry.soft_syntax.check(manifest)
-        elif entry.has_model:
-            system_for(entry.name, manifest)
+        for model in entry.models:
+            system_for(model.name, manifest)
     except UsageError as error:
         # `--system` is a flag of `train`.
         raise UsageError(f"{str(error).replace('--system ', '--systems ')} (Dataset {entry.dataset.label}.)") from None
-    if entry.soft_syntax and not bleu:
+    if entry.name != BASELINE and not entry.has_model and not bleu:
         raise UsageError(f"{entry.name} is a set of decoder features and has no accuracy. Name it in --bleu-systems.")
 
 
@@ -134,7 +151,7 @@ def _expand(
 ) -> list[Entry]:
     """`all` is every system that has its data. `left_out` learns why each of the others is not."""
     entries = []
-    every = [*sorted(SYSTEMS, key=lambda name: name == DEFAULT_SYSTEM), *(SOFT_SYNTAX_SYSTEMS if bleu else ())]
+    every = [*sorted(SYSTEMS, key=lambda name: name in (DEFAULT_SYSTEM, WORDS)), *(SOFT_SYNTAX_SYSTEMS if bleu else ())]
     for word in (word for some in words for word in some.split(",")):
         for name in every if word == ALL else [word]:
             try:
@@ -159,7 +176,8 @@ def choose_entries(
     tuned = _expand(bleu_words or (), datasets, True, left_out)
     entries = _expand(words or [BASELINE, ALL], datasets, bleu and not bleu_words, left_out)
     entries = with_baselines(entries + tuned)
-    return entries, with_baselines(tuned) if bleu_words else entries if bleu else [], left_out
+    tuned = with_baselines(tuned) if bleu_words else entries if bleu else []
+    return with_baselines([one for entry in entries for one in (*entry.models, entry)]), tuned, left_out
 
 
 def _named(word: str, entries: Sequence[Entry], flag: str, among: str) -> list[Entry]:

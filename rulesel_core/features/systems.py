@@ -9,10 +9,12 @@ import numpy as np
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.matches import function_words
+from rulesel_core.dataset.sentences import require_sentences
 from rulesel_core.dataset.templates import (
     CUI_SOURCE_TEMPLATES,
     CUI_TARGET_TEMPLATES,
     TEMPLATES,
+    WORD_TEMPLATES,
     Group,
     Template,
     offered_templates,
@@ -22,7 +24,7 @@ from rulesel_core.rules.grammar import HOLE_LIMIT
 Namespace = Literal["s", "t", "u"]
 """The fixed set S, the label-dependent set T, and label-dependent features that are not crossed."""
 
-_BY_NAME = {template.name: template for template in TEMPLATES}
+_BY_NAME = {template.name: template for template in (*TEMPLATES, *WORD_TEMPLATES)}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class System:
     threshold: int | None = None  # None until a rule table has decided it
     source_model: str | None = None  # the entry of SOURCE_MODELS that is trained beside it
     function_words: tuple[tuple[str, ...], ...] = ((), ())  # of the source and the target language
+    of_words: bool = False  # its examples are source words with their outcomes, not rules
     # A model does not record these.
     paper: str = field(default="", compare=False)  # if it has one, VW is used as plainly as in Braune et al. (2016)
     learning_rate: float | None = field(default=None, compare=False)  # chosen on dev, if not the learner's
@@ -143,6 +146,17 @@ SYSTEMS = {
             _groups("shape", "lexical", "syntactic", "holes", "statistics", without=["most_frequent", "source_word"]),
             uncrossed=("target_side", "aligned_terminals", "aligned_holes", "labelled_target_side"),
         ),
+        System(
+            "words",
+            (
+                "source_side",
+                *(one.name for one in WORD_TEMPLATES),
+                "target_side",
+                "target_word",
+                *_groups("statistics"),
+            ),
+            of_words=True,
+        ),
         _of_2016("LexGlob", "lexical"),
         _of_2016("SyntGlob", "syntactic"),
         _of_2016("LexSyntGlob", "lexical", "syntactic"),
@@ -219,6 +233,7 @@ def _refuse_missing(system: System, annotations: Collection[str]) -> None:
 
 def cut_down(system: System, annotations: Collection[str], max_holes: int) -> System:
     offered = {template.name for template in offered_templates(annotations, max_holes)}
+    offered |= {template.name for template in WORD_TEMPLATES if template.needs in (None, *annotations)}
     if "labelled_target_side" in offered & set(system.templates):
         offered.remove("target_side")
 
@@ -239,4 +254,6 @@ def system_for(name: str, manifest: Manifest) -> System:
     """The named system for this dataset, or an error that says how to generate one that would do."""
     grammar = manifest.settings.grammar
     system = choose_system(name, [*manifest.annotations, *["labels"] * grammar.labelled], grammar.max_holes)
+    if system.of_words:
+        require_sentences(manifest)
     return replace(system, function_words=function_words(manifest)) if "matches" in system.needs else system

@@ -16,9 +16,12 @@ EXTENDED_VERSION = 2
 """Of a model whose system is local, binary or pruned: a reader of version 1 would not know how to score it."""
 DRAWN_VERSION = 3
 """Of a model whose recipe has a draw."""
+WORDS_VERSION = 4
+"""Of a model of the system `words`."""
 
 CARD = MODEL.description
 WEIGHTS = "weights.npy"
+OUTCOMES = "outcomes.parquet"
 VW_MODEL = "model.vw"
 CHECKPOINT = "checkpoint.npz"
 
@@ -43,6 +46,8 @@ class Recipe:
 
     @property
     def format_version(self) -> int:
+        if self.system.of_words:
+            return WORDS_VERSION
         if self.draw:
             return DRAWN_VERSION
         return FORMAT_VERSION if tuple(self.system.stored()) == FIRST_FIELDS else EXTENDED_VERSION
@@ -82,10 +87,10 @@ def read_card(model: str) -> ModelCard:
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:
-    if stored["format_version"] not in (FORMAT_VERSION, EXTENDED_VERSION, DRAWN_VERSION):
+    if stored["format_version"] not in range(FORMAT_VERSION, WORDS_VERSION + 1):
         raise UsageError(
             f"{url} has format version {stored['format_version']}, and this rulesel reads versions {FORMAT_VERSION} "
-            f"to {DRAWN_VERSION}. Upgrade rulesel."
+            f"to {WORDS_VERSION}. Upgrade rulesel."
         )
     system = System(**_with_tuples(stored["recipe"]["system"]))
     draw = Draw(**stored["recipe"]["draw"]) if "draw" in stored["recipe"] else None

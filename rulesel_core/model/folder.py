@@ -14,7 +14,7 @@ from rulesel_core.base.folder_kinds import MODEL
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
 from rulesel_core.features.systems import SOURCE_MODELS
-from rulesel_core.model.card import CHECKPOINT, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
+from rulesel_core.model.card import CHECKPOINT, OUTCOMES, VW_MODEL, WEIGHTS, Check, ModelCard, read_card, write_card
 from rulesel_core.model.learner import Weights
 from rulesel_core.model.model import load_model
 
@@ -35,8 +35,11 @@ class State:
         return self.weights.values.copy() if self.best is None else self.best
 
 
-def claim(model: str, overwrite: bool = False, learner: str = "", dataset: str | None = None) -> OutputFolder:
-    return OutputFolder(model, MODEL, overwrite, [VW_MODEL] * (learner == "vw"), filter(None, [dataset]))
+def claim(
+    model: str, overwrite: bool = False, learner: str = "", dataset: str | None = None, of_words: bool = False
+) -> OutputFolder:
+    names = [VW_MODEL] * (learner == "vw") + [OUTCOMES] * of_words
+    return OutputFolder(model, MODEL, overwrite, names, filter(None, [dataset]))
 
 
 def finished_card(folder: OutputFolder, training_ids: Collection[str]) -> ModelCard | None:

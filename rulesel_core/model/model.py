@@ -15,8 +15,9 @@ from rulesel_core.features.featurise import Features, featurise
 from rulesel_core.features.systems import SOURCE_MODELS, System, describe_need
 from rulesel_core.features.view import FeatureView
 from rulesel_core.features.vocabulary import crossed
-from rulesel_core.model.card import WEIGHTS, ModelCard, read_card
+from rulesel_core.model.card import OUTCOMES, WEIGHTS, ModelCard, read_card
 from rulesel_core.model.softmax_kernel import SoftmaxKernel
+from rulesel_core.words.outcomes import OutcomeTable
 
 
 def probabilities(features: Features, weights: np.ndarray) -> np.ndarray:
@@ -52,6 +53,12 @@ class Model:
     card: ModelCard
     weights: np.ndarray
     source_model: "Model | None" = None  # the CBSM of Cui et al. (2010)
+    outcomes: OutcomeTable | None = None  # of the system `words`
+
+    @property
+    def outcome_table(self) -> OutcomeTable:
+        assert self.outcomes is not None
+        return self.outcomes
 
     @property
     def system(self) -> System:
@@ -101,7 +108,10 @@ class Model:
             raise UsageError(f"{self.system.name} fits only its own rule table, and {dataset} has another. {remedy}")
         if self.system.labelled and "hole_labels" not in manifest.schema.names:
             raise UsageError(f"The model reads target labels, and the rules of {dataset} have none. {remedy}")
-        columns = {column.name for column in manifest.schema.field("examples").type.value_type}
+        columns = {
+            t.name for t in self.system.at_level("context") if t.window and t.needs in (None, *manifest.annotations)
+        }
+        columns |= {column.name for column in manifest.schema.field("examples").type.value_type}
         for template in self.system.at_level("context"):
             if template.name not in columns:
                 missing = [
@@ -114,6 +124,15 @@ class Model:
                 )
 
 
+def _read_outcomes(url: str) -> OutcomeTable:
+    try:
+        return OutcomeTable.from_bytes(storage.read_bytes(url))
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+        if isinstance(error, OSError) and error.errno and not isinstance(error, FileNotFoundError):
+            raise
+        raise UsageError(f"{url} is missing or damaged. Copy or train the model again.") from error
+
+
 def load_model(url: str) -> Model:
     card = read_card(url)
     path = checked_files(url, MODEL).checked(WEIGHTS)
@@ -124,6 +143,8 @@ def load_model(url: str) -> Model:
             raise ValueError(f"it does not hold 2^{card.recipe.bits} finite weights")
     except (FileNotFoundError, ValueError, TypeError, EOFError) as error:
         raise UsageError(f"{path} is missing or damaged ({error}). Copy or train the model again.") from error
+    if card.recipe.system.of_words:
+        return Model(card, weights, outcomes=_read_outcomes(checked_files(url, MODEL).checked(OUTCOMES)))
     if card.recipe.system.source_model is None:
         return Model(card, weights)
     inner = storage.join(url, card.recipe.system.source_model)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.batches.draw import Draw, parse_budget, plan_draw, rare_candidates, split_sizes
+from rulesel_core.batches.draw import Draw, RowSizes, parse_budget, plan_draw, rare_candidates, split_sizes
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.reader import row_groups
 from rulesel_core.features.systems import DEFAULT_SYSTEM, SOURCE_MODELS, System, cut_down, system_for
@@ -90,13 +90,18 @@ class Options:
 
 
 def choose_draw(
-    options: Options, dataset: str, manifest: Manifest, workers: int, at_least: bool = False
+    options: Options,
+    dataset: str,
+    manifest: Manifest,
+    workers: int,
+    at_least: bool = False,
+    sizes: RowSizes | None = None,
 ) -> Draw | None:
     """The default budget, or with `at_least` any, grows if the rare source sides would take more than half of it."""
     budget = LEARNERS[options.learner].budget if options.draw is None else parse_budget(options.draw)
     if budget >= manifest.splits["train"].candidates:
         return None
-    sizes = split_sizes(row_groups(dataset, manifest, "train"), workers)
+    sizes = sizes or split_sizes(row_groups(dataset, manifest, "train"), workers)
     if at_least or options.draw is None:
         budget = max(budget, 2 * rare_candidates(sizes))
     return plan_draw(sizes, budget) if budget < manifest.splits["train"].candidates else None

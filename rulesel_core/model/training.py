@@ -1,5 +1,6 @@
 """Training: passes cut into rounds, with a check of dev accuracy and a checkpoint after each."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -19,7 +20,7 @@ from rulesel_core.dataset.reader import RowGroup, row_groups
 from rulesel_core.features.pruning import with_pruning
 from rulesel_core.features.systems import SEES_REFERENCE, system_for
 from rulesel_core.model import folder
-from rulesel_core.model.card import Check, Ending, ModelCard, Recipe
+from rulesel_core.model.card import OUTCOMES, Check, Ending, ModelCard, Recipe
 from rulesel_core.model.learner import Learner, Round, Watch
 from rulesel_core.model.metrics import measure
 from rulesel_core.model.recipes import (
@@ -34,6 +35,7 @@ from rulesel_core.model.recipes import (
     with_first_defaults,
 )
 from rulesel_core.model.vw import PartRunner
+from rulesel_core.model.word_training import WordTraining
 
 ROUNDS_A_PASS = 8  # unless the learner's limits on a round's size decide
 PATIENCE = 4  # checks without a new best, or those of half a pass if fewer
@@ -58,17 +60,18 @@ def train_model(
     deadline = time.time() + max_hours * 3600 if max_hours is not None else math.inf
     dataset, model = storage.absolute(dataset), storage.absolute(model)
     manifest = read_manifest(dataset)
-    system_for(options.system, manifest)  # refuse it before the dataset is read
+    words = WordTraining(dataset, manifest) if system_for(options.system, manifest).of_words else None
+    manifest = words.view() if words else manifest
     if not manifest.splits["train"].ambiguous:
         raise UsageError(
             f"{dataset} has no ambiguous training example, so there is nothing to learn. "
             "Use a larger corpus, or generate with --table-filter none."
         )
-    recipe = choose_recipe(options, manifest, choose_draw(options, dataset, manifest, workers))
+    draw = choose_draw(options, dataset, manifest, workers, sizes=words.sizes if words else None)
+    recipe = choose_recipe(options, manifest, draw)
     recipe = replace(recipe, system=with_pruning(recipe.system, dataset, manifest))
-    return _train(
-        _Run(dataset, options, workers, deadline, overwrite, run_parts), manifest, model, recipe, keep_finished
-    )
+    run = _Run(dataset, options, workers, deadline, overwrite, run_parts, words)
+    return _train(run, manifest, model, recipe, keep_finished)
 
 
 class _Run(NamedTuple):
@@ -80,16 +83,17 @@ class _Run(NamedTuple):
     deadline: float
     overwrite: bool
     run_parts: PartRunner | None
+    words: WordTraining | None
 
 
 def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finished: bool) -> ModelCard:
     training_id = _training_id(recipe, manifest)
-    groups = row_groups(run.dataset, manifest, "train")
-    dev = row_groups(run.dataset, manifest, "dev") if has_dev(manifest) else []
+    splits = ["train", *["dev"] * has_dev(manifest)]
+    groups = {} if run.words else {split: row_groups(run.dataset, manifest, split) for split in splits}
     # So that a folder of an earlier rulesel is not trained again because the defaults have changed.
     equivalent = {training_id, _training_id(with_first_defaults(recipe, run.options, manifest), manifest)}
 
-    with folder.claim(model, run.overwrite, recipe.learner, run.dataset) as claimed:
+    with folder.claim(model, run.overwrite, recipe.learner, run.dataset, bool(run.words)) as claimed:
         if keep_finished and (card := folder.finished_card(claimed, equivalent)):
             say(f"{model} is already trained.")
             return card
@@ -103,8 +107,12 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
         learner = LEARNERS[recipe.learner].make(recipe, run.workers, scratch, run.run_parts)
         state = state or folder.State(learner.initial_weights())
         _announce(recipe, manifest, run.workers, state)
-        training = _Training(model, training_id, recipe, manifest, state, groups, dev, run.workers)
-        ended_by = training.run(learner, run.deadline)
+        with contextlib.ExitStack() as written:
+            if words := run.words:
+                groups = {one: written.enter_context(words.row_groups(recipe.system, model, one)) for one in splits}
+            train, dev = groups["train"], groups.get("dev", [])
+            training = _Training(model, training_id, recipe, manifest, state, train, dev, run.workers)
+            ended_by = training.run(learner, run.deadline)
         card = ModelCard(
             recipe,
             run.dataset,
@@ -118,7 +126,9 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
             recipe.format_version,
         )
         values = state.best_values()
-        folder.write_model(claimed, card, values, learner.extra_files(values))
+        folder.write_model(
+            claimed, card, values, learner.extra_files(values) | ({OUTCOMES: words.table.as_bytes()} if words else {})
+        )
     return card
 
 

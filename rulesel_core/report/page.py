@@ -12,9 +12,9 @@ from rulesel_core.export.output import open_output
 from rulesel_core.model import Model, load_model
 from rulesel_core.report import sections, survey
 from rulesel_core.report.markup import Markup, tag
-from rulesel_core.scoring.evaluation import model_outcomes, summarise
+from rulesel_core.scoring.evaluation import summarise
 from rulesel_core.scoring.inspection import rules_of
-from rulesel_core.scoring.ranking import ranker
+from rulesel_core.scoring.ranking import outcomes_on, ranker
 
 REPORT = "report.html"
 
@@ -37,18 +37,22 @@ def _cards(dataset: str, manifest: Manifest, model: Model | None, split: str) ->
     spread, sides = survey.census(row_groups(dataset, manifest, "train"), workers)
     # On the training split a model's scores would flatter it.
     judged = model if split != "train" and manifest.splits[split].ambiguous else None
-    shown = survey.telling_examples(groups, judged)
+    of_words = model is not None and model.system.of_words
+    shown = survey.telling_examples(groups, None if of_words else judged)
     rules = rules_of(dataset, manifest, {one.source for one in shown} | {side.source for side in sides})
 
     cards = [sections.counts(manifest)]
     if judged is not None:
-        results, system = summarise(model_outcomes(judged, groups, workers)), judged.system.name
+        results, system = summarise(outcomes_on(judged, dataset, manifest, split, workers)), judged.system.name
         cards.insert(0, sections.headline(results, system, split))
+    if judged is not None and not of_words:
         cards.append(sections.accuracy_by("Accuracy by kind of rule", results["by_kind"], system))
     if shown:
         cards.append(sections.examples(shown, rules, split))
     if model is not None:
         dev = manifest.stats()["splits"].get("dev", {})
+        if of_words and dev:  # whose examples are others
+            dev = summarise(outcomes_on(model, dataset, manifest, "dev", workers))
         cards.append(sections.learning_curve(model.card, dev.get("most_frequent_accuracy")))
     if judged is not None:
         cards.append(sections.accuracy_by("Accuracy by number of candidates", results["by_candidates"], system))

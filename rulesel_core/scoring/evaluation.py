@@ -106,6 +106,10 @@ def outcomes_of(predict: Predictor, groups: Sequence[RowGroup], workers: int, co
         ThreadPoolExecutor(useful_threads(workers)) as pool,
     ):
         parts = [part for some in pool.map(of_group, groups, numbers) for part in some]
+    return concatenated(parts)
+
+
+def concatenated(parts: Sequence[Outcomes]) -> Outcomes:
     if not parts:
         return Outcomes(*(np.zeros(0, np.int32) for _ in Outcomes._fields))
     return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))

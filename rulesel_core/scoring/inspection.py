@@ -43,6 +43,8 @@ def shown_source(name: str) -> str:
 
 def shown_target(rule: Mapping[str, Any], hole_labels: str | None = None) -> str:
     """For people, with any labels: `(NP [JJ,1] [JJ,2] characteristics)`."""
+    if not rule["target"]:  # an outcome of a word
+        return "(any other)" if rule["target"] is None else "(nothing)"
     if "label" not in rule:
         return str(rule["target"])
     return f"({rule['label']} {with_labels(rule['target'], rule.get('hole_labels', hole_labels))})"

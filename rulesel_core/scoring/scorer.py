@@ -24,7 +24,7 @@ from rulesel_core.model import Model, load_model
 from rulesel_core.prepare.conventions import TextConventions
 from rulesel_core.scoring.labelled_places import labelled_runs
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules
-from rulesel_core.scoring.ranking import ranker
+from rulesel_core.scoring.ranking import ranker, refuse_words
 from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.scoring.sentences import Input, Sentence, from_strings
 
@@ -92,11 +92,15 @@ def dataset_of(model: Model, model_url: str, dataset: str | None) -> tuple[str, 
 
 
 class Scoring:
-    """A model and its rule table. `Scorer` is its public face."""
+    """A model and its rule table. `Scorer` is its public face. A model of words is refused unless `words` is set."""
 
-    def __init__(self, model: str, dataset: str | None = None, max_span: int | None = None) -> None:
+    def __init__(
+        self, model: str, dataset: str | None = None, max_span: int | None = None, words: bool = False
+    ) -> None:
         model, dataset = part_of_run(model, "model"), dataset and part_of_run(dataset, "dataset")
         loaded = load_model(model)
+        if not words:
+            refuse_words(loaded, model)
         dataset, self.manifest = dataset_of(loaded, model, dataset)
         self.model = ranker(loaded, self.manifest, dataset)
         grammar = self.manifest.settings.grammar

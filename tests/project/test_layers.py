@@ -18,7 +18,7 @@ LAYERS = {
         "prepare rules",
         "dataset",
         "features",
-        "batches generation",
+        "batches generation words",
         "model",
         "scoring",
         "export",

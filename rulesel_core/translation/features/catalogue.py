@@ -15,6 +15,7 @@ FEATURES = {
     "selection": "rulesel_core.translation.features.selection:RuleSelection",
     "he": "rulesel_core.translation.features.he:LexicalizedSelection",
     "cui": "rulesel_core.translation.features.cui:JointSelection",
+    "words": "rulesel_core.translation.features.words:WordSelection",
     "preferences": "rulesel_core.translation.features.soft_syntax:PreferenceGrammar",
     "source-labels": "rulesel_core.translation.features.soft_syntax:SourceConstraints",
 }
@@ -23,7 +24,7 @@ PATH_SETTINGS = ("model", "dev", "labels")
 
 def feature_for_model(url: str) -> str:
     """The feature through which a model takes part in translation."""
-    name = {"He2008": "he", "Cui2010": "cui"}.get(read_card(url).recipe.system.base_name, "selection")
+    name = {"He2008": "he", "Cui2010": "cui", "words": "words"}.get(read_card(url).recipe.system.base_name, "selection")
     return f"{name}:model={url}"
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rulesel_core.model import load_model
-from rulesel_core.scoring.ranking import ranker
+from rulesel_core.scoring.ranking import ranker, refuse_words
 from rulesel_core.scoring.scorer import dataset_of
 from rulesel_core.translation.decoder.feature import Feature, Values, is_true
 from rulesel_core.translation.decoder.rules import StoredTable
@@ -26,6 +26,7 @@ class RuleSelection(Feature):
     def __init__(self, table: StoredTable, model: str, name: str = "selection", holes: str = "true") -> None:
         apart = is_true("holes of the feature selection", holes)
         loaded = load_model(model)
+        refuse_words(loaded, model)
         dataset_of(loaded, model, table.url)
         self._model, self._name = ranker(loaded, table.manifest, table.url), name
         self.weights = {name: 0.2} | ({f"{name}_holes": 0.0} if apart else {})
