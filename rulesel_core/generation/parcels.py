@@ -77,6 +77,11 @@ class Bucket:
         self.number, self.name, self.among = number, f"{number:06d}", pieces[0][0].buckets
         self._pieces = pieces
 
+    @property
+    def was_spent(self) -> bool:
+        """Whether a sender left its blocks out, because an earlier job has worked on them."""
+        return any(not (extent or parcel.data) for parcel, extent in self._pieces)
+
     def size(self, stream: str | None = None) -> int:
         """The bytes of one stream, or of all."""
         pieces = (piece for piece in self._pieces if stream in (None, piece[0].stream))

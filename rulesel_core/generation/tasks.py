@@ -1,8 +1,14 @@
-"""Runs one step on one shard or bucket, at most once: a finished task leaves a note of what it gave."""
+"""Runs one step on one shard or bucket, at most once: a finished task leaves a note of what it gave.
+
+On a cluster, what a task has sent is lost with its job. So there a task's note counts only once its step is *settled*:
+every task that read its parcels has a note that counts. It then sends empty parcels, which make those tasks give
+their notes in turn. A stream that is read much later is *stored* in the note instead.
+"""
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 from rulesel_core.base import storage
@@ -10,10 +16,10 @@ from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.base.errors import DamagedWork
 from rulesel_core.base.folder_kinds import DATASET, WORK
 from rulesel_core.base.outputs import is_unlisted, listing_writes
-from rulesel_core.base.work_files import read_work, write_work
+from rulesel_core.base.work_files import can_reuse, read_work, write_work
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.notes import as_note, from_note
-from rulesel_core.generation.parcels import Blocks, pack
+from rulesel_core.generation.parcels import Blocks, Bucket, pack
 
 Step = Callable[..., Iterator[Any]]
 """`step(job, *inputs)` yields `Blocks` to send on, and results."""
@@ -22,13 +28,23 @@ Output = tuple[str | None, Any]
 """A stream's name and a keyed parcel, or None and a result."""
 
 
-def run_task(job: Job, step: Step, name: str, *inputs: Any) -> Iterator[Output]:
+def run_task(
+    job: Job, step: Step, name: str, *inputs: Any, stores: Collection[str] = (), settles: Collection[str] = ()
+) -> Iterator[Output]:
+    """`stores` names streams of this step, and `settles` the steps that are settled once this task is done."""
     stop_if_cancelled()
     with contextlib.ExitStack() as listings:
         listings.enter_context(listing_writes(job.out, DATASET))
         if job.claimed_scratch:
             listings.enter_context(listing_writes(job.claimed_scratch, WORK))
-        yield from _remembered(job, step, name, inputs) if job.local else _outputs(job, step, name, inputs)
+        if job.local:
+            yield from _remembered(job, step, name, inputs)
+        elif job.claimed_scratch:  # in any other folder, the notes might be those of another corpus
+            yield from _remembered_on_cluster(job, step, name, inputs, stores)
+            for settled in settles:
+                write_work(_mark(job, settled), b"")
+        else:
+            yield from _outputs(job, step, name, inputs)
 
 
 def _remembered(job: Job, step: Step, name: str, inputs: tuple[Any, ...]) -> list[Output]:
@@ -49,6 +65,48 @@ def _noted(job: Job, step: Step, name: str) -> list[Output] | None:
     with contextlib.suppress(DamagedWork, ValueError, KeyError, TypeError):
         return list(from_note(read_work(_note(job, step, name)))) if is_done(job, step, name) else None
     return None
+
+
+def _remembered_on_cluster(
+    job: Job, step: Step, name: str, inputs: tuple[Any, ...], stores: Collection[str]
+) -> Iterator[Output]:
+    if (noted := _noted_on_cluster(job, step, name)) is not None:
+        yield from noted
+        return
+    if any(isinstance(given, Bucket) and given.was_spent for given in inputs):
+        raise DamagedWork(_note(job, step, name))
+    outputs: list[tuple[str | None, Any, int]] = []  # each with the size of its stored data
+    data, reached = [], set()
+    for stream, output in _outputs(job, step, name, inputs):
+        if stream is None:
+            outputs.append((None, output, 0))
+        elif stream in stores or (stream, output[0]) not in reached:
+            bucket, parcel = output
+            reached.add((stream, bucket))
+            data.append(parcel.data if stream in stores else b"")
+            outputs.append((stream, (bucket, replace(parcel, data=b"")), len(data[-1])))
+        yield stream, output
+    write_work(_note(job, step, name), b"".join([as_note(outputs), b"\n", *data]))
+
+
+def _noted_on_cluster(job: Job, step: Step, name: str) -> list[Output] | None:
+    """None if the task is still to do, or its note is damaged or does not count yet."""
+    try:
+        head, _, data = read_work(_note(job, step, name)).partition(b"\n")
+        noted = from_note(head)
+    except (DamagedWork, ValueError, KeyError, TypeError):
+        return None
+    if any(stream and not size for stream, _, size in noted) and not can_reuse(_mark(job, step.__name__)):
+        return None
+    ends = itertools.accumulate(size for _, _, size in noted)
+    return [
+        (stream, (output[0], replace(output[1], data=data[end - size : end])) if size else output)
+        for (stream, output, size), end in zip(noted, ends, strict=True)
+    ]
+
+
+def _mark(job: Job, step_name: str) -> str:
+    return storage.join(job.scratch, "settled", step_name)
 
 
 def is_done(job: Job, step: Step, name: str) -> bool:

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from pipelines.steps import _on_buckets
+from pipelines.steps import _on_buckets, _Work
 from rulesel_core.base import outputs
 from rulesel_core.generation import parcels
 from rulesel_core.generation.budget import Budget
@@ -19,7 +19,7 @@ def work_on_partition(folder, step, block=BLOCK):
     """Three buckets in one file. Gives the results, and that file."""
     job = Job("unused", str(folder), budget=Budget(partitions=1), local=True)
     ((partition, parcel),) = parcels.pack(job, "sender", parcels.Blocks("rules", [memoryview(bytes(block))] * 3))
-    return list(_on_buckets((partition, [parcel]), title="Partition", job=job, step=step)), parcel.url
+    return list(_on_buckets((partition, [parcel]), work=_Work("Partition", job, step))), parcel.url
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="this system takes no advice on reading")

@@ -19,7 +19,8 @@ def _rows(dataset, manifest, part):
     if part.startswith("sentences/"):
         return table
     # A stable sort, so rows of one candidate set keep their order.
-    return table.sort_by([(name, "ascending") for name in ("source", "hole_labels") if name in table.schema.names])
+    keys = [(name, "ascending") for name in ("source", "hole_labels") if name in table.schema.names]
+    return table.sort_by(keys) if keys else table
 
 
 def assert_same_dataset(found, expected):
