@@ -13,7 +13,7 @@ from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.reader import RowGroup, row_groups_in
 from rulesel_core.dataset.writer import write_rows
 from rulesel_core.features.systems import System
-from rulesel_core.words.splits import PAIRS_AT_ONCE, outcome_table, word_rows
+from rulesel_core.words.splits import count_blocks, outcome_table, word_rows
 
 
 class WordTraining:
@@ -34,9 +34,7 @@ class WordTraining:
 
     @contextlib.contextmanager
     def row_groups(self, system: System, folder: str, split: str) -> Iterator[list[RowGroup]]:
-        names = [
-            f"{split}-{first}.parquet" for first in range(0, self._manifest.splits[split].sentences, PAIRS_AT_ONCE)
-        ]
+        names = [f"{split}-{number}.parquet" for number in range(count_blocks(self._manifest, split))]
         blocks = word_rows(self.table, system.at_level("context"), self._dataset, self._manifest, split)
         with temporary_files(folder, ".rulesel-words-", *names) as inner:
             written = [name for name, rows in zip(names, blocks, strict=True) if write_rows(inner, name, rows)]

@@ -31,6 +31,10 @@ def blocks_of(dataset: str, manifest: Manifest, split: str, task: str) -> Iterat
             progress.advance(rest)
 
 
+def count_blocks(manifest: Manifest, split: str) -> int:
+    return -(-manifest.splits[split].sentences // PAIRS_AT_ONCE)
+
+
 def outcome_table(dataset: str, manifest: Manifest) -> OutcomeTable:
     return count_outcomes(blocks_of(dataset, manifest, "train", "Counting each word's outcomes"))
 
