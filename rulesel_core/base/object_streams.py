@@ -4,11 +4,12 @@ import contextlib
 import errno
 import io
 import os
+import socket
 from collections.abc import Iterator
 from typing import Any
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.base.stores import extra_for
+from rulesel_core.base.stores import extra_for, scheme_of
 
 ONE_REQUEST_BYTES = 16 << 20
 _FIRST_READ_AHEAD_BYTES = 16 << 10
@@ -25,6 +26,11 @@ def explained(url: str) -> Iterator[None]:
     except (UsageError, MemoryError):
         raise
     except Exception as error:
+        if type(error).__name__ == "NoCredentialsError":  # botocore's
+            raise UsageError(
+                f"Cannot use {url}: there are no S3 credentials on {socket.gethostname()}. Give it a role, a profile "
+                "in ~/.aws, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Each worker of a cluster needs its own."
+            ) from error
         cause = " ".join(str(error).split()) or type(error).__name__
         raise UsageError(
             f"Cannot use {url}: {cause}. Check the URL, the credentials and the connection, then run the command again."
@@ -45,6 +51,7 @@ class Download(io.RawIOBase):
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), url)
         self._size, self._position = int(details["size"]), 0
         self._jumped_to, self._start, self._held = 0, 0, b""
+        self._options = {"seekable": True} if scheme_of(url) == "hdfs" else {}  # or a range from 0 fails
 
     def readable(self) -> bool:
         return True
@@ -81,7 +88,7 @@ class Download(io.RawIOBase):
         if start >= end:
             return b""
         with explained(self.name):
-            data: bytes = self._system.cat_file(self._path, start=start, end=end)
+            data: bytes = self._system.cat_file(self._path, start=start, end=end, **self._options)
         if len(data) != end - start:
             raise UsageError(
                 f"{self.name} gave {len(data):,} bytes where {end - start:,} were asked for. It changed while it was "

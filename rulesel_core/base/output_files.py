@@ -23,8 +23,7 @@ def is_stream(out: str) -> bool:
 
 
 def is_folder(out: str) -> bool:
-    system, path = storage.filesystem(out)
-    return out.endswith("/") or bool(system.isdir(path))
+    return out.endswith("/") or storage.is_folder(out)
 
 
 def _identity(url: str, descriptor: int) -> Hashable:

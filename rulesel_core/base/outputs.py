@@ -45,7 +45,7 @@ class _Listing:
     def __init__(self, url: str, kind: FolderKind) -> None:
         self.url, self.kind, self.has_checksums = storage.absolute(url), kind, kind is not WORK
         self._list, self._lock = FileList(self.url, kind), threading.RLock()
-        self._left: set[str] = set()  # the folders of files that are gone
+        self._gone: set[str] = set()
         self._unwritten: set[str] = set()
         self.users = 0
 
@@ -94,7 +94,7 @@ class _Listing:
         for some in ({self.kind.description} & {*listed}, {*listed} - {self.kind.description}):
             _delete([storage.join(self.url, name) for name in some])
         with self._lock:
-            self._left.update(os.path.dirname(name) for name in listed)
+            self._gone.update(listed)
             self._list.temporary.difference_update(listed)
             for name in listed:
                 self._list.files.pop(name, None)
@@ -198,9 +198,11 @@ class OutputFolder(_Listing):
                     self.refuse_foreign([name])
             elif storage.is_file(url):
                 raise in_the_way(url, self.kind)
-            elif is_new:  # other tools would read them together with ours
+            elif is_new and not storage.is_empty_remote_folder(url):
+                # Other tools would read them together with ours.
                 self.refuse_foreign(name + inner for inner in storage.names_in(url))
-        if is_new and present and self.kind.wants_empty and not self.overwrite:
+        must_be_empty = is_new and self.kind.wants_empty and not self.overwrite
+        if must_be_empty and present and not storage.is_empty_remote_folder(self.url):
             raise UsageError(
                 f"{self.url} is not empty. Choose another --out, or add --overwrite to write beside its files."
             )
@@ -324,14 +326,24 @@ class OutputFolder(_Listing):
 
     def _tidy(self) -> None:
         self._take_additions()
+        self._abort_uploads()
         _Listing.remove(self, [*self._list.temporary, *(name for name in self._unwritten if not self.holds(name))])
         if self._list.files or self._list.unfinished:
             self._store(owner="")
         else:
             _delete([storage.join(self.url, name) for name in (*self._list.additions, self.kind.file_list)])
             self._made += [self.url] * (self.kind is WORK and not os.path.islink(self.url))
-        folders = {name.rsplit("/", up)[0] for name in self._left if name for up in range(name.count("/") + 1)}
+        left = set(map(os.path.dirname, self._gone))
+        folders = {name.rsplit("/", up)[0] for name in left if name for up in range(name.count("/") + 1)}
         _remove_if_empty(storage.join(self.url, name) for name in folders)
+
+    def _abort_uploads(self) -> None:
+        """Those of our files that a killed worker or run left open. The account may lack the right to list them."""
+        with contextlib.suppress(OSError, UsageError), explained(self.url):
+            for url, upload in stores.open_uploads(self.url):
+                if self.lists(self.name_of(url)) or self.name_of(url) in self._gone:
+                    system, path = storage.filesystem(url)
+                    system.abort_mpu(*path.split("/", 1), upload)
 
     def _refuse_inputs(self) -> None:
         inputs = {storage.identity(url): url for url in self._inputs}

@@ -102,6 +102,13 @@ def is_folder(url: str) -> bool:
     return os.path.isdir(absolute(url)) if is_local(url) else _remote_type(url) == "directory"
 
 
+def is_empty_remote_folder(url: str) -> bool:
+    """With no file at any depth. rulesel leaves these: HDFS, for one, deletes a folder only with all that is in it."""
+    if is_local(url) or not is_folder(url):
+        return False
+    return all(is_empty_remote_folder(join(url, name)) for name in names_in(url))
+
+
 def identity(url: str) -> Hashable:
     """Equal for all names of one file or folder, through hard and symbolic links too."""
     if not is_local(url):
@@ -124,7 +131,7 @@ def open_binary(url: str) -> IO[bytes]:
     stream: IO[bytes]
     if is_local(url):
         stream = open(absolute(url), "rb")  # noqa: SIM115
-    elif stores.is_object_store(url):
+    elif stores.is_object_store(url) or stores.scheme_of(url) == "hdfs":  # Arrow's own stream fails on read(-1)
         stream = io.BufferedReader(Download(*filesystem(url), url))
     else:
         with _remote(url) as (system, path):

@@ -8,6 +8,7 @@ from typing import Any
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.object_streams import explained
 from rulesel_core.corpus import archives
 from rulesel_core.corpus.compression import SUFFIXES
 from rulesel_core.corpus.languages import side_named, words_of
@@ -34,7 +35,11 @@ def _matches(pattern: str) -> list[str]:
     if storage.is_local(pattern):
         return glob.glob(storage.absolute(pattern) if pattern.startswith(("file://", "~")) else pattern)
     system, path = storage.filesystem(pattern)
-    return [system.unstrip_protocol(match) for match in system.glob(path)]
+    with explained(pattern):
+        matches = system.glob(path)
+    if pattern.endswith(path):  # `unstrip_protocol` would lose the host of hdfs://HOST/PATH
+        return [pattern.removesuffix(path) + match for match in matches]
+    return [system.unstrip_protocol(match) for match in matches]
 
 
 def expand(patterns: Sequence[str]) -> list[str]:
@@ -76,10 +81,12 @@ def _prefixes(urls: Sequence[str], language: str) -> set[str]:
 
 
 def _files_below(folder: str) -> list[str]:
-    system, path = storage.filesystem(folder)
-    if not system.isdir(path):
+    if not storage.is_folder(folder):
         return []
-    names = (name.removeprefix(path.rstrip("/")).lstrip("/") for name in system.find(path, maxdepth=4))
+    system, path = storage.filesystem(folder)
+    with explained(folder):
+        found = system.find(path, maxdepth=4)
+    names = (name.removeprefix(path.rstrip("/")).lstrip("/") for name in found)
     return sorted((name for name in names if not re.search(r"(^|/)[._]", name)), key=_natural)
 
 

@@ -29,6 +29,7 @@ class Emulator:
         self.url = f"gs://{self.bucket}"
         self.injected = Counter()
         self.fault = lambda method, path: None
+        self.stall_once = None  # an event, until which the next request gets no answer
         store = emulator.Storage(use_memory_fs=True)
         emulator.buckets.create_bucket(self.bucket, store)
         one_at_a_time = threading.Lock()
@@ -36,6 +37,13 @@ class Emulator:
 
         class Handler(emulator.RequestHandler):
             def answer(self):
+                stall, owner.stall_once = owner.stall_once, None
+                if stall:
+                    owner.injected[self.command, "stalled"] += 1
+                    self.close_connection = True
+                    if not stall.wait(30):
+                        owner.injected[self.command, "waited for"] += 1
+                    return None
                 with one_at_a_time:
                     status = owner.fault(self.command, self.path)
                     if status is None:
