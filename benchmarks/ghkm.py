@@ -18,9 +18,9 @@ import pyarrow as pa
 
 from rulesel_core.base.machine import keep_freed_memory
 from rulesel_core.corpus.reader import PairReader, find_corpus
-from rulesel_core.generation.ghkm.occurrences import every_occurrence
 from rulesel_core.rules.ghkm.extraction import joined
 from rulesel_core.rules.grammar import GhkmGrammar, Settings
+from rulesel_core.rules.occurrences import every_occurrence
 from rulesel_core.rules.sides import parse_side
 
 COMPARED_PAIRS = 1000

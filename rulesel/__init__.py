@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pipelines.workflows.tune import tune
     from pipelines.workflows.verify import verify
     from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
+    from rulesel_core.batches.sentence_batches import SentenceBatch
     from rulesel_core.scoring.scorer import Scorer
     from rulesel_core.scoring.sentences import Sentence
 
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "Scorer",
     "Sentence",
+    "SentenceBatch",
     "SparseBatch",
     "UsageError",
     "__version__",
@@ -51,6 +53,7 @@ _HOMES = {
     "Result": "pipelines.workflows.calling",
     "Scorer": "rulesel_core.scoring.scorer",
     "Sentence": "rulesel_core.scoring.sentences",
+    "SentenceBatch": "rulesel_core.batches.sentence_batches",
     **dict.fromkeys(("Dataset", "SparseBatch", "worker_part"), "rulesel_core.batches.api"),
 }
 

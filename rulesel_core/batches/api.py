@@ -12,13 +12,17 @@ import pyarrow as pa
 from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
+from rulesel_core.batches.by_sentence import SentenceStream
 from rulesel_core.batches.draw import RowSizes, parse_budget, plan_draw, split_sizes
 from rulesel_core.batches.flat import columns_of, flat_batches
+from rulesel_core.batches.held_table import HeldTable
 from rulesel_core.batches.pools import Pool, Selection, pools
+from rulesel_core.batches.sentence_batches import SentenceBatch
 from rulesel_core.batches.sparse import DEFAULT_BITS, check_bits, hashed_batches, system_within
 from rulesel_core.dataset.manifest import Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.reader import RowGroup, bounded, row_groups, rule_batches
 from rulesel_core.dataset.schema import SPLITS
+from rulesel_core.dataset.sentences import sentence_groups
 from rulesel_core.features.featurise import columns_read
 from rulesel_core.features.systems import DEFAULT_SYSTEM
 
@@ -50,7 +54,7 @@ def worker_part() -> tuple[int, int]:
 class Dataset:
     """A dataset at a path or an fsspec URL. It holds no open file, so it can be pickled or forked.
 
-    `nested`, `flat` and `sparse` stream a split, and share these options:
+    `nested`, `flat`, `sparse` and `by_sentence` stream a split, and share these options:
 
     - `groups`: the feature groups to read; all by default.
     - `seed`: shuffle, in the same way for the same seed.
@@ -67,6 +71,10 @@ class Dataset:
         self.url = storage.absolute(url)
         self._row_groups: dict[str, list[RowGroup]] = {}
         self._sizes: dict[str, RowSizes] = {}
+        self._table: HeldTable | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None}
 
     def __repr__(self) -> str:
         return f"Dataset({self.url!r})"
@@ -151,6 +159,28 @@ class Dataset:
             for rows in hashed_batches(pool, chosen, batch_size, bits, crossed, split == "train")
         )
 
+    def by_sentence(
+        self,
+        split: str = "train",
+        *,
+        groups: Collection[str] | None = None,
+        seed: int | None = None,
+        part: tuple[int, int] = (0, 1),
+        ambiguous_only: bool = False,
+        batch_size: int = BATCH_SIZE,
+        draw: int | str | None = None,
+    ) -> Iterator[SentenceBatch]:
+        """Whole sentence pairs, each with the rows that `flat` has for it and with each rule's `links`.
+
+        Sentences are shuffled, divided into parts and never cut. The first call loads the rule table into memory.
+        """
+        columns = columns_of(self._manifest.schema, groups)
+        selection = self._drawn(split, Selection(seed, part, ambiguous_only), draw, batch_size)
+        sentences = sentence_groups(self.url, self._manifest, split)
+        self._table = self._table or HeldTable(self.url, self._manifest)
+        source = SentenceStream(self._table, self._manifest, columns, selection).pools(sentences)
+        return (batch for pool in source for batch, _ in pool.batches(batch_size, split == "train"))
+
     def _pools(
         self,
         split: str,
@@ -160,15 +190,25 @@ class Dataset:
         batch_size: int,
         dictionaries: bool = True,
     ) -> Iterator[Pool]:
-        if batch_size < 1:
-            raise UsageError(f"batch_size is {batch_size}. Give 1 or more.")
+        selection = self._drawn(split, selection, draw, batch_size)
+        return pools(self._groups_of(split), selection, columns, dictionaries)
+
+    def _groups_of(self, split: str) -> list[RowGroup]:
         if split not in self._row_groups:
             self._row_groups[split] = split_row_groups(self.url, self._manifest, split)
+        return self._row_groups[split]
+
+    def _drawn(self, split: str, selection: Selection, draw: int | str | None, batch_size: int) -> Selection:
+        """The selection with its draw, after checking the options."""
+        if batch_size < 1:
+            raise UsageError(f"batch_size is {batch_size}. Give 1 or more.")
+        if split not in self.splits:
+            self._groups_of(split)  # says what is wrong
         if draw is not None and (budget := parse_budget(draw)) < self._manifest.splits[split].candidates:
             if split not in self._sizes:
-                self._sizes[split] = split_sizes(self._row_groups[split])
+                self._sizes[split] = split_sizes(self._groups_of(split))
             selection = replace(selection, draw=plan_draw(self._sizes[split], budget))
-        return pools(self._row_groups[split], selection, columns, dictionaries)
+        return selection
 
 
 def split_row_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGroup]:

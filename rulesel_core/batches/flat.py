@@ -68,6 +68,12 @@ def _repeat(column: pa.Array, runs: flat_kernel.Runs) -> pa.Array:
     return pa.Array.from_buffers(column.type, runs.total, [bits, pa.py_buffer(runs.repeat(values))])
 
 
+def _encoded(column: pa.Array) -> pa.Array:
+    if pa.types.is_list(column.type) and column.type.value_type == pa.string():
+        return pa.ListArray.from_arrays(column.offsets, column.values.dictionary_encode())
+    return column.dictionary_encode() if column.type == pa.string() else column
+
+
 class Expander:
     """Holds the columns of some rows at the level where each is stored once, and repeats them on demand."""
 
@@ -97,7 +103,7 @@ class Expander:
                 variants = np.stack([statistic.measure(one) for one in shown], axis=1)
                 self._of_variant[name] = pa.array(variants.astype(np.float32).ravel())
         for columns in (self._of_example, self._of_row, self._of_candidate):
-            columns |= {name: plain.dictionary_encode() for name, plain in columns.items() if plain.type == pa.string()}
+            columns |= {name: _encoded(column) for name, column in columns.items()}
 
     def batch(self, examples: np.ndarray, names: Collection[str] | None = None) -> pa.RecordBatch:
         """`names` limits the stored columns that are repeated."""

@@ -24,3 +24,6 @@ class Runs:
 
 def list_items(offsets: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The offsets of the chosen lists once they are taken, and the indexes of their items."""
+
+def renumber(codes: np.ndarray, scratch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes that count up from 0, and the old code of each. `scratch` has a zero for each old code, and keeps it."""

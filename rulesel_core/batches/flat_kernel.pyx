@@ -153,3 +153,25 @@ def list_items(const int32_t[::1] offsets, const int32_t[::1] chosen):
             end += size
             ends[i + 1] = end
     return results[0], results[1][:total]
+
+
+def renumber(const int32_t[::1] codes, int32_t[::1] scratch):
+    results = _empty(codes.shape[0], np.int32), _empty(codes.shape[0] + 1, np.int32)
+    cdef int32_t[::1] numbers = results[0], used = results[1]
+    cdef int64_t i
+    cdef int32_t code, count = 0
+    cdef bint is_new
+    with nogil:
+        for i in range(codes.shape[0]):
+            code = codes[i]
+            if not 0 <= code < scratch.shape[0]:
+                numbers[i] = 0
+                continue
+            is_new = scratch[code] == 0
+            used[count] = code
+            count += is_new
+            scratch[code] += is_new * count
+            numbers[i] = scratch[code] - 1
+        for i in range(count):
+            scratch[used[i]] = 0
+    return results[0], results[1][:count]

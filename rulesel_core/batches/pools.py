@@ -77,7 +77,7 @@ class _Share(NamedTuple):
     wanted: range  # of the group's examples
 
 
-def _shares(groups: Sequence[RowGroup], selection: Selection) -> Iterator[_Share]:
+def shares(groups: Sequence[RowGroup], selection: Selection) -> Iterator[_Share]:
     """All parts agree on one order of the row groups, and each takes an equal stretch of its examples."""
     firsts = [0, *itertools.accumulate(group.examples for group in groups)]
     index, count = selection.part
@@ -134,7 +134,7 @@ def pools(
 ) -> Iterator[Pool]:
     shuffled = selection.seed is not None
     chance = np.random.default_rng([selection.seed or 0, *selection.part])
-    small = (_read(share, selection, columns, dictionaries) for share in _shares(groups, selection))
+    small = (_read(share, selection, columns, dictionaries) for share in shares(groups, selection))
     for pool in _filled(small, selection.shuffle_buffer if shuffled else 0):
         chosen = pool.chosen[group_sizes(pool.rows)[pool.chosen] > 1] if selection.ambiguous_only else pool.chosen
         if len(chosen):

@@ -1,5 +1,6 @@
 """Rules of the table as the candidates that a split's rows hold."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import pyarrow.compute as pc
 
 from rulesel_core.dataset.schema import CANDIDATE, LABEL, LABELLED_TARGET
 from rulesel_core.rules.sides import HOLE_LIKE
+
+_COUNT_UNIT = math.lcm(*range(1, 25))
 
 
 class RuleLinks(NamedTuple):
@@ -99,8 +102,14 @@ def _with_holes(symbols: Symbols, chosen: np.ndarray, holes: pa.Array) -> pa.Arr
     return pc.binary_join(pa.ListArray.from_arrays(symbols.offsets, text), " ")
 
 
-def candidates_of(rules: pa.RecordBatch, offsets: np.ndarray) -> pa.StructArray:
-    """`offsets` cut the rules into candidate sets."""
+def most_frequent_of(counts: np.ndarray, offsets: np.ndarray) -> pa.Array:
+    """Counts that differ only by the rounding of their shares are tied, as in `rules/keys.pxd`."""
+    rounded = (np.rint(counts * _COUNT_UNIT) + 128) // 256
+    return pa.array(rounded == np.repeat(rounded[offsets[:-1]], np.diff(offsets)))
+
+
+def aligned_fields(rules: pa.RecordBatch) -> dict[str, pa.Array]:
+    """What a candidate has from its links."""
     source, target = symbols_of(rules["source"]), symbols_of(rules["target"])
     links = links_of(rules["links"], source, target)
     holes = source.is_hole[links.source]
@@ -110,19 +119,25 @@ def candidates_of(rules: pa.RecordBatch, offsets: np.ndarray) -> pa.StructArray:
     labelled, labels = "hole_labels" in rules.schema.names, "X"
     if labelled:  # links are in source order, as the labels are
         labels = hole_labels_of(rules["hole_labels"])
-    counts = rules["count"].to_numpy()
     fields = {
-        "target": rules["target"],
         "aligned_terminals": links.lists(~holes, pc.binary_join_element_wise(*words, " ")),
         "aligned_holes": links.lists(holes, _joined("X", source_ranks, " ", labels, target_ranks)),
-        "most_frequent": pa.array(counts == np.repeat(counts[offsets[:-1]], np.diff(offsets))),
-        "p_target_given_source": rules["p_target_given_source"].cast(pa.float32(), safe=False),
-        "pairs": rules["pairs"],
     }
     if labelled:
-        fields["label"] = rules["label"]
         fields["labelled_target"] = _with_holes(
             target, links.target[holes], _joined("[", labels, ",", source_ranks, "]")
         )
+    return fields
+
+
+def candidates_of(rules: pa.RecordBatch, offsets: np.ndarray) -> pa.StructArray:
+    """`offsets` cut the rules into candidate sets."""
+    labelled = "hole_labels" in rules.schema.names
+    fields = {
+        **{name: rules[name] for name in ("target", "pairs", *["label"] * labelled)},
+        **aligned_fields(rules),
+        "most_frequent": most_frequent_of(rules["count"].to_numpy(), offsets),
+        "p_target_given_source": rules["p_target_given_source"].cast(pa.float32(), safe=False),
+    }
     types = [*CANDIDATE, *([LABEL, LABELLED_TARGET] if labelled else [])]
     return pa.StructArray.from_arrays([fields[field.name] for field in types], fields=types)

@@ -3,11 +3,13 @@
 from collections.abc import Collection, Iterator, Sequence
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
+from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.dataset.manifest import DatasetShard, Manifest, shard_urls
-from rulesel_core.dataset.reader import rule_batches
+from rulesel_core.dataset.reader import RowGroup, naming_damage, rule_batches
 from rulesel_core.dataset.writer import write_row_groups
 from rulesel_core.rules.grammar import Settings
 
@@ -50,6 +52,16 @@ def sentence_urls(dataset: str, manifest: Manifest, split: str) -> list[str]:
         raise UsageError(f"{dataset} has no {split} split. Generate it with --{split} PREFIX.")
     require_sentences(manifest, dataset)
     return shard_urls(dataset, manifest, sentence_part(split))
+
+
+def sentence_groups(dataset: str, manifest: Manifest, split: str) -> list[RowGroup]:
+    """Their `examples` count sentences."""
+    groups = []
+    for url in sentence_urls(dataset, manifest, split):
+        with naming_damage(url), storage.open_binary(url) as stream:
+            metadata = pq.read_metadata(stream)
+            groups += [RowGroup(url, at, metadata.row_group(at).num_rows) for at in range(metadata.num_row_groups)]
+    return groups
 
 
 def read_sentences(

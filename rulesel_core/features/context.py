@@ -81,12 +81,15 @@ def context_columns(
     annotations: Collection[str],
     max_holes: int,
     function_words: Collection[str] = (),
+    *,
+    only: Collection[str] | None = None,
+    dictionaries: bool = False,
 ) -> dict[str, pa.Array]:
     """Every example column but `sentence`, `correct` and `elsewhere`, for places in the source sentences of `pairs`.
 
     `rows[i]` is a row of `pairs`, whose target and links may be null. `places[i]` holds (start, width) for the span and
     then for each of `max_holes` holes, with width 0 for a hole that the rule lacks. `function_words` are the
-    source language's, from the manifest.
+    source language's, from the manifest. `only` limits the templates, and with `dictionaries` strings stay encoded.
     """
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
@@ -98,10 +101,13 @@ def context_columns(
         raise ValueError("a place lies outside its sentence")
     if "matches" in annotations and len(rows) and not function_words:
         raise ValueError("a dataset with matches needs its function words")
-    context = ContextColumns(annotations, max_holes)
+    context = ContextColumns(annotations, max_holes, only)
     columns = context.place_columns(starts.astype(np.int16), widths.astype(np.int16))
     listed = pc.is_in(vocabulary["source"], pa.array(list(function_words), pa.string())).to_numpy(zero_copy_only=False)
     ids = context.reader(sentences, listed[sentences.source]).read_places(rows, places)
     for name, strings, column in zip(context.probes, context.strings(vocabulary), ids, strict=True):
-        columns[name] = strings.take(masked(column, column > 0))
+        codes, is_encoded = masked(column, column > 0), dictionaries and strings.type == pa.string()
+        columns[name] = (
+            pa.DictionaryArray.from_arrays(codes, strings, safe=False) if is_encoded else strings.take(codes)
+        )
     return columns

@@ -20,9 +20,9 @@ from rulesel_core.dataset.diversity import rule_diversity
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.dataset.schema import RULE_SCHEMA, split_schema
 from rulesel_core.generation import rule_table
-from rulesel_core.generation.ghkm.occurrences import every_occurrence
 from rulesel_core.rules.ghkm.composition import UNUSABLE_TREE, Composer
 from rulesel_core.rules.grammar import GhkmGrammar, Settings
+from rulesel_core.rules.occurrences import every_occurrence
 from rulesel_core.rules.sentences import encode, vocabulary_of
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.inspection import hole_places

@@ -24,12 +24,9 @@ from rulesel_core.generation.lexicon import Lexicon, Words
 from rulesel_core.generation.rule_filters import RuleFilter
 from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.ghkm.extraction import RULE, GhkmExtractor
-from rulesel_core.rules.grammar import Settings
-from rulesel_core.rules.sentences import Sentences, encode, vocabulary_of
-from rulesel_core.rules.side_text import SideFormatter
+from rulesel_core.rules.sentences import Sentences
 
 _MOST_BATCH_BYTES = 48 << 20
-_CACHED_BATCH_BYTES = 1 << 20  # stays in the processor's cache
 
 
 def batch_bytes(job: Job) -> int:
@@ -58,14 +55,6 @@ def occurrences(
     for batch in extractor_of(job, sentences, lexicon.words).batches(rules.words, RULE, batch_bytes(job)):
         if len(batch):
             yield sentences, batch
-
-
-def every_occurrence(pairs: pa.Table, settings: Settings) -> Iterator[pa.RecordBatch]:
-    """What Moses' `extract-ghkm` finds in pairs of `PAIR_SCHEMA`: no lexicon, no weights and no filter."""
-    vocabulary = vocabulary_of(pairs)
-    sentences = encode(pairs, vocabulary)
-    formatters = [SideFormatter(vocabulary[layer]) for layer in ("source", "target", "target_label")]
-    return GhkmExtractor(sentences, settings, formatters).batches(RuleFilter().words, RULE, _CACHED_BATCH_BYTES)
 
 
 def _word_factors(
