@@ -29,6 +29,7 @@ COMMANDS = {
     "inspect": "look into a source side or a sentence",
     "tune": "build a translation system and tune its weights for BLEU",
     "translate": "translate sentences with a tuned system",
+    "pack": "copy a tuned system with all its parts into one folder",
     "experiment": "train a list of systems and compare them, by accuracy and BLEU",
     "report": "write an HTML page about a dataset, a model or an experiment",
     "verify": "check that no file of a folder is missing or damaged",

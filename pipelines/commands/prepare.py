@@ -20,6 +20,6 @@ def _show(corpus: Result, given: Any) -> None:
 COMMAND = Command(
     prepare,
     _show,
-    examples=["--train raw/train --dev raw/dev --langs fr-en --lowercase --out corpus"],
-    common="train dev test langs out lowercase tokenised spacy columns workers overwrite",
+    examples=["--train raw/train --dev raw/dev --langs fr-en --truecase --out corpus"],
+    common="train dev test langs out truecase lowercase tokenised spacy columns workers overwrite",
 )

@@ -23,5 +23,5 @@ COMMAND = Command(
         "--train corpus/train --dev corpus/dev --langs fr-en --out experiment",
         "--config experiment/run.toml --out again",
     ],
-    common="train dev test langs out grammar learner max_hours workers memory overwrite",
+    common="train dev test langs out truecase grammar learner max_hours workers memory overwrite",
 )

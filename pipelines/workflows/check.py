@@ -106,8 +106,10 @@ def _check_raw(job: PrepareJob, inventories: dict[str, Inventory], write: Write)
     with tempfile.TemporaryDirectory(prefix="rulesel-check-") as work:
         total = sum(min(inventory.lines, RAW_PAIRS_TRIED) for inventory in inventories.values())
         splits = job.clean(work, total, RAW_PAIRS_TRIED)
+        casing = job.learn_casing(splits["train"])
         for split, inventory in inventories.items():
-            kept = itertools.islice(splits[split].kept(job.settings.lowercase), PAIRS_SHOWN)
+            sides = [job.side_lines(splits[split], casing, side, job.settings.lowercase) for side in (0, 1)]
+            kept = itertools.islice(zip(*sides, strict=True), PAIRS_SHOWN)
             inventory.first_tokens = [{"source": source, "target": target} for source, target in kept]
         for entry in dropped_pairs(splits):
             inventories[entry["split"]].remember(entry["reason"], f"{entry['file']}, line {entry['line']}")

@@ -25,7 +25,7 @@ from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.tuning import tuner
 from rulesel_core.translation.tuning.texts import read_held_out
 
-_ONLY_FOR_BLEU = ("train", "dev", "test", "lm", "runs", "warm_start")
+_ONLY_FOR_BLEU = ("train", "dev", "test", "dev_reference", "test_reference", "lm", "runs", "warm_start")
 
 
 @dataclass(kw_only=True)
@@ -35,6 +35,7 @@ class BleuSettings(Tuning):
     bleu: bool = setting("also tune each system on --dev and test it on --test", False)
     bleu_systems: Words = setting("--bleu for these and their baselines only", (), metavar="NAME")
     test: OptionalPath = setting("the pairs to measure BLEU and TER on", metavar="PREFIX")
+    test_reference: Paths = setting("further references for --test, a set in each file", (), metavar="FILE")
     runs: Words = setting("tuning runs, as in 3 or baseline=3 (default: 1)", (), metavar="[NAME=]N")
     warm_start: bool = setting("begin each system with the tuned baseline's weights", False)
     no_ter: bool = setting("leave out TER, which is slow on long sentences", False)
@@ -46,8 +47,8 @@ class BleuSettings(Tuning):
         reader, text = self.text_reader(tuned[0].dataset.url, tuned[0].dataset.manifest)
         return Trial(
             plan.choose_runs(tuned, self.runs),
-            read_held_out(self.dev, reader),
-            read_held_out(self.test, reader),
+            read_held_out(self.dev, reader, self.dev_reference),
+            read_held_out(self.test, reader, self.test_reference),
             self.language_model(reader),
             text,
             self.fill(Search),

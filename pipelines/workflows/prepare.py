@@ -24,6 +24,7 @@ from rulesel_core.prepare.settings import Preparation
 class RawTextSettings(ParallelText):
     """Raw text. Two files, a table (TSV, CSV, JSON, Parquet), TMX, the files of WMT and IWSLT, or an archive."""
 
+    truecase: bool = setting("give the first word of each sentence its usual letter case", False)
     lowercase: bool = setting("lowercase both sides", False)
     tokenised: bool = setting("keep the tokens as they are", False, alias="--tokenized")
     raw: bool = setting("tokenise even text that looks tokenised already", False)
@@ -42,6 +43,11 @@ class RawTextSettings(ParallelText):
         given, options = {"train": named or self.train, "dev": self.dev, "test": self.test}, self.reading_options()
         texts = {split: find_raw_text(names, self.languages, options) for split, names in given.items() if names}
         annotated = next((text for split in texts.values() for text in split if text.annotations), None)
+        if annotated is not None and self.truecase:
+            raise UsageError(
+                f"{annotated.name} come with factors or trees, whose words --truecase would not change. "
+                "Leave it out, or move those files away and annotate with --spacy."
+            )
         if annotated is not None and not self.tokenised:
             say(f"{annotated.name} come with factors or trees, so all text is taken as tokenised.")
         settings = self.fill(Preparation, tokenised=self.tokenised or annotated is not None)

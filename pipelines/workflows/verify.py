@@ -65,13 +65,13 @@ def verify(given: VerifySettings) -> Result:
 def _first_parts(folder: str) -> tuple[str, list[Part]]:
     """What to call the folder, and its own parts. A run has no files to check but those of its parts."""
     parts = [(folder, kind) for kind in kinds_of(folder)]
-    inner = [(storage.join(folder, kind.name), kind) for kind in (CORPUS, DATASET, MODEL)]
+    inner = [(storage.join(folder, kind.name), kind) for kind in (CORPUS, DATASET, MODEL, SYSTEM)]
     found = [(url, kind) for url, kind in inner if kind in kinds_of(url)]
     if not parts and not found:
         what = "is not a prepared corpus, dataset, model, system, run or experiment"
         raise UsageError(f"{folder} {what if storage.exists(folder) else 'does not exist'}. Check the path.")
     if any(storage.exists(storage.join(folder, name)) for name in ("run.toml", "report.html")) and not parts:
-        found += inner[1:]
+        found += inner[1:3]
     return (parts[0][1].name if parts else "run"), parts + found
 
 

@@ -87,7 +87,10 @@ class Column:
 
     def blocks(self) -> Iterator[bytes]:
         lines = self._converted_lines()
-        blocks = read_blocks(self.url, self.encoding) if lines is None else _in_blocks(lines)
+        return self.told_by(read_blocks(self.url, self.encoding) if lines is None else _in_blocks(lines))
+
+    def told_by(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        """Of whole lines in this format, the part that has this role."""
         if self.format in (INDENTED, _PLAIN["trees"]):
             blocks = parser_output.one_line_for_a_skip(blocks)
         if self.format == INDENTED:

@@ -160,9 +160,13 @@ def _cleaned(block: bytes) -> bytes:
 
 
 def read_blocks(url: str, encoding: str | None = None) -> Iterator[bytes]:
+    return blocks_of(read_chunks(url), url, encoding)
+
+
+def blocks_of(chunks: Iterator[bytes], url: str, encoding: str | None) -> Iterator[bytes]:
     lines = 0
     try:
-        for block in whole_lines(_with_line_feeds(as_utf8(read_chunks(url), encoding)), url):
+        for block in whole_lines(_with_line_feeds(as_utf8(chunks, encoding)), url):
             block = _cleaned(block)
             lines += after_lines(block, 0, len(block))[1]
             if block not in (b"", b"\x1a\n"):  # the end-of-file mark of DOS programs

@@ -45,6 +45,20 @@ def pipes_read_once() -> Iterator[None]:
         _drained.reset(token)
 
 
+def _folder_for_copies() -> str:
+    temporary = tempfile.TemporaryDirectory(prefix="rulesel-pipes-", ignore_cleanup_errors=True)
+    atexit.register(temporary.cleanup)
+    return temporary.name
+
+
+def keep_as_pipe(url: str, chunks: Iterable[bytes]) -> None:
+    """Within `pipes_read_once`: as `keep_pipes`, for a pipe that the caller reads."""
+    _drained.get().add(url)
+    _copies[url] = os.path.join(_folder_for_copies(), "0")
+    with open(_copies[url], "wb") as copy:
+        copy.writelines(chunks)
+
+
 def keep_pipes(urls: Iterable[str]) -> None:
     """Copy the pipes among `urls` to temporary files, so that they can be looked into and read again.
 
@@ -55,9 +69,7 @@ def keep_pipes(urls: Iterable[str]) -> None:
     drained.update(pipes)
     if not pipes:
         return
-    temporary = tempfile.TemporaryDirectory(prefix="rulesel-pipes-", ignore_cleanup_errors=True)
-    atexit.register(temporary.cleanup)
-    folder = temporary.name
+    folder = _folder_for_copies()
     failures: list[OSError] = []
 
     def drain(url: str) -> None:
@@ -132,8 +144,7 @@ def in_archive(url: str) -> tuple[str, str] | None:
 
 
 def is_stored_file(url: str) -> bool:
-    system, path = storage.filesystem(url)
-    return url == "-" or bool(system.exists(path) and not system.isdir(path))
+    return url == "-" or (storage.exists(url) and not storage.is_folder(url))
 
 
 def is_file(url: str) -> bool:

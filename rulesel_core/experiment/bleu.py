@@ -15,14 +15,16 @@ from rulesel_core.experiment.changes import changes_between
 from rulesel_core.experiment.failures import going_on
 from rulesel_core.experiment.plan import Entry
 from rulesel_core.experiment.results import BASELINE, Results, Run
-from rulesel_core.translation.decoding import Prepared
+from rulesel_core.scoring.raw_sentences import from_tokens
+from rulesel_core.translation.decoding import Decoder, Prepared
+from rulesel_core.translation.loaded import LoadedSystem
 from rulesel_core.translation.system import Search, TextConventions, TranslationSystem, new_system
 from rulesel_core.translation.tuning import quality
 from rulesel_core.translation.tuning.record import claim
-from rulesel_core.translation.tuning.texts import HeldOut, LanguageModelSource
+from rulesel_core.translation.tuning.texts import HeldOut, LanguageModelSource, WholeSet, digest
 from rulesel_core.translation.tuning.tuner import Tuner, TuningOptions, identity_of
 
-TEST, TRANSLATIONS = "test.json", "test.txt"
+TEST, TRANSLATIONS, DETOKENISED = "test.json", "test.txt", "test.detokenised.txt"
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class _Tested:
     key: str
     translations: list[str]
     edits: list[int] | None = None  # TER's, for each sentence
+    detokenised: list[str] | None = None  # of a raw test set, for all its lines
+    detokenised_key: str = ""
 
 
 def _read_tested(url: str, key: str) -> _Tested | None:
@@ -65,13 +69,24 @@ def _read_tested(url: str, key: str) -> _Tested | None:
     return None
 
 
+def _detokenised(kept: list[str], whole: WholeSet, system: TranslationSystem, decoder: Decoder) -> list[str]:
+    """Other people's scores cover every line, so the pairs that cleaning dropped are translated too."""
+    sources = [tokens for tokens, is_kept in zip(whole.tokens, whole.kept, strict=True) if not is_kept]
+    dropped = decoder.prepare(from_tokens(sources, system.text, decoder.annotations), 0).decode(system.weights).best
+    translations, loaded = {True: iter(kept), False: iter(dropped)}, LoadedSystem(decoder)
+    return [
+        loaded.written(next(translations[is_kept]), one) for one, is_kept in zip(whole.tokens, whole.kept, strict=True)
+    ]
+
+
 class _Bench:
     def __init__(self, results: Results, experiment: OutputFolder, trial: Trial, workers: int) -> None:
         self._results, self._experiment, self._trial = results, experiment, trial
         self._workers = workers
         self._language_model = trial.language_model.provide(experiment)
         self._baseline_weights: dict[str, list[dict[str, float]]] = {}
-        self._edits: dict[tuple[str, str], int] = {}  # TER is slow, and systems agree on many sentences
+        self._edits: dict[tuple[str, ...], int] = {}  # TER is slow, and systems agree on many sentences
+        self.standard_signatures: dict[str, str] = {}
         self.translations: dict[tuple[str, str], list[list[str]]] = {}
 
     def _system(self, entry: Entry) -> TranslationSystem:
@@ -92,18 +107,38 @@ class _Bench:
             with claim(storage.join(self._experiment.url, name), self._experiment.overwrite) as folder:
                 record = tuner.run(folder, options, start, name)
             weights = record.best.weights
-            tested = self._tested(name, replace(system, weights=weights), prepared, trial.ter and number == 0)
-            score = quality.bleu_of(tested.translations, trial.test.references)
-            ter = quality.ter_of(sum(tested.edits), trial.test.references) if tested.edits is not None else None
+            tested = self._tested(name, replace(system, weights=weights), tuner, prepared, trial.ter and number == 0)
+            score = quality.bleu_of(tested.translations, trial.test.reference_sets)
+            ter = quality.ter_of(sum(tested.edits), trial.test.reference_sets) if tested.edits is not None else None
             say(f"{name}: test BLEU {score.score:.2f}")
             iterations, dev_bleu = len(record.iterations), record.best.dev_bleu
-            row.runs.append(Run(options.seed, name, iterations, dev_bleu, score.score, ter, score.ratio))
+            row.runs.append(
+                Run(
+                    options.seed,
+                    name,
+                    iterations,
+                    dev_bleu,
+                    score.score,
+                    ter,
+                    score.ratio,
+                    self._standard(tested, system),
+                )
+            )
             row.mean_bleu = statistics.fmean(run.bleu for run in row.runs)
             self.translations.setdefault((label, entry.name), []).append(tested.translations)
             if entry.name == BASELINE:
                 self._baseline_weights.setdefault(label, []).append(weights)
 
-    def _tested(self, run: str, system: TranslationSystem, prepared: Callable[[], Prepared], ter: bool) -> _Tested:
+    def _standard(self, tested: _Tested, system: TranslationSystem) -> dict[str, float]:
+        if not (whole := self._trial.test.whole) or tested.detokenised is None:
+            return {}
+        scores = quality.standard_scores(tested.detokenised, whole.references, system.languages[1])
+        self.standard_signatures = {"standard bleu": scores["bleu"]["signature"], "chrf": scores["chrf"]["signature"]}
+        return {name: one["score"] for name, one in scores.items()}
+
+    def _tested(
+        self, run: str, system: TranslationSystem, tuner: Tuner, prepared: Callable[[], Prepared], ter: bool
+    ) -> _Tested:
         """Kept beside the system, for as long as both it and the test set stay the same."""
         test, folder = self._trial.test, self._experiment
         url, text = (folder.checked(f"{run}/{name}") for name in (TEST, TRANSLATIONS))
@@ -113,13 +148,20 @@ class _Bench:
         if tested is None:
             with Progress("Translating the test set", len(test.sources), "sentences", minor=True) as progress:
                 tested = _Tested(key, prepared().decode(system.weights, advance=progress.advance).best)
-        pairs = list(zip(tested.translations, test.references, strict=True))
+        pairs = list(zip(tested.translations, *test.reference_sets, strict=True))
         if ter and tested.edits is None:
             new = [pair for pair in dict.fromkeys(pairs) if pair not in self._edits]
             self._edits.update(zip(new, quality.count_edits(new, self._workers), strict=True))
             tested.edits = [self._edits[pair] for pair in pairs]
         if tested.edits is not None:
             self._edits.update(zip(pairs, tested.edits, strict=True))
+        if test.whole:
+            sources = digest([json.dumps([test.whole.kept, test.whole.tokens]).encode()])
+            if tested.detokenised_key != sources or not folder.can_reuse(f"{run}/{DETOKENISED}"):
+                tested.detokenised = _detokenised(tested.translations, test.whole, system, tuner.decoder)
+                tested.detokenised_key, is_whole = sources, False
+                lines = "".join(f"{line}\n" for line in tested.detokenised)
+                storage.write_bytes(folder.checked(f"{run}/{DETOKENISED}"), lines.encode())
         if not is_whole or not folder.can_reuse(f"{run}/{TRANSLATIONS}"):
             lines = "".join(f"{line}\n" for line in tested.translations)
             storage.write_bytes(text, lines.encode())
@@ -128,7 +170,7 @@ class _Bench:
 
 
 def add_bleus(results: Results, experiment: OutputFolder, trial: Trial, workers: int) -> None:
-    bench, references = _Bench(results, experiment, trial, workers), trial.test.references
+    bench, references = _Bench(results, experiment, trial, workers), trial.test.reference_sets
     for number, entry in enumerate(trial.runs, 1):
         baseline = Entry(entry.dataset, BASELINE)
         if trial.warm_start and str(baseline) in results.failed:
@@ -139,9 +181,12 @@ def add_bleus(results: Results, experiment: OutputFolder, trial: Trial, workers:
                 bench.tune_and_test(entry)
 
     translations = bench.translations
-    results.test_sentences, results.warm_start = len(references), trial.warm_start
+    results.test_sentences, results.warm_start = len(references[0]), trial.warm_start
     results.search = asdict(trial.search)
-    results.signatures = {name: s for name, s in quality.signatures().items() if trial.ter or name != "ter"}
+    results.signatures = {
+        name: s for name, s in quality.signatures(len(references)).items() if trial.ter or name != "ter"
+    }
+    results.signatures |= bench.standard_signatures
     for one in results.comparisons:
         ours, theirs = (translations.get((one.dataset, name), []) for name in (one.system, one.against))
         for own, other in zip(ours, theirs, strict=False):

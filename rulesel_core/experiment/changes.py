@@ -11,7 +11,7 @@ SHOWN = 3  # of the largest gains, and as many of the largest losses
 
 def changes_between(dataset: str, system: str, ours: Sequence[str], base: Sequence[str], test: HeldOut) -> Changes:
     changed = [at for at in range(len(ours)) if ours[at] != base[at]]
-    references = [test.references[at] for at in changed]
+    references = [[lines[at] for at in changed] for lines in test.reference_sets]
     after, before = (sentence_bleu([texts[at] for at in changed], references) for texts in (ours, base))
     changes = [
         Change(at + 1, test.sources[at], test.references[at], base[at], ours[at], round(new - old, 6))

@@ -8,7 +8,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.folder_kinds import EXPERIMENT
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.experiment.accuracy import model_of, outcomes_name
-from rulesel_core.experiment.bleu import TEST, TRANSLATIONS, Trial, run_name
+from rulesel_core.experiment.bleu import DETOKENISED, TEST, TRANSLATIONS, Trial, run_name
 from rulesel_core.experiment.plan import WORDS, Entry
 from rulesel_core.experiment.results import Results
 from rulesel_core.model import folder as model_folder
@@ -28,7 +28,7 @@ def claim_experiment(
     for run in runs:
         record.claim(storage.join(out, run), overwrite).check()
     names = [outcomes_name(entry, results.split) for entry in trained]
-    names += [f"{run}/{name}" for run in runs for name in (TEST, TRANSLATIONS)]
+    names += [f"{run}/{name}" for run in runs for name in (TEST, TRANSLATIONS, DETOKENISED)]
     return OutputFolder(out, EXPERIMENT, overwrite, names, [entry.dataset.url for entry in entries], _is_result)
 
 

@@ -25,6 +25,7 @@ class Run:
     bleu: float
     ter: float | None  # of the first run only
     length_ratio: float
+    standard: dict[str, float] = field(default_factory=dict)  # "bleu" and "chrf", if the test set is raw
 
 
 @dataclass

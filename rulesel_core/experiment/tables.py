@@ -8,6 +8,7 @@ from rulesel_core.experiment.findings import HYPOTHESES, LEVEL, accuracy_sign, b
 from rulesel_core.experiment.results import BASELINE, Results, Row, SystemComparison
 
 _WIDTH = 120
+_METRICS = {"standard bleu": "Standard BLEU", "chrf": "chrF"}
 _STARS = f"A star marks a difference that is significant at {LEVEL:.0%}, by paired bootstrap."
 
 
@@ -85,6 +86,8 @@ def _bleus(results: Results) -> TextTable:
             **_bleu_gain(results.comparison(row.dataset, row.name, BASELINE), "Gain"),
             "TER": "" if run.ter is None else f"{run.ter:.2f}",
             "Length ratio": f"{run.length_ratio:.3f}",
+            "Standard BLEU": f"{run.standard['bleu']:.2f}" if run.standard else "",
+            "chrF": f"{run.standard['chrf']:.2f}" if run.standard else "",
         }
         for row in results.systems
         for run in row.runs[:1]
@@ -93,7 +96,7 @@ def _bleus(results: Results) -> TextTable:
         f"Of the first tuning run, on {results.test_sentences:,} test sentences, with pop limit "
         f"{results.search.get('pop_limit')}. {_STARS}",
         *(["Each system's tuning began with the tuned baseline's weights."] if results.warm_start else []),
-        *(f"{name.upper()}: {signature}" for name, signature in results.signatures.items()),
+        *(f"{_METRICS.get(name, name.upper())}: {signature}" for name, signature in results.signatures.items()),
     ]
     return _table("BLEU and TER", rows, 3, notes)
 

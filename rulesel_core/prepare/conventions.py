@@ -5,18 +5,22 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rulesel_core.base import storage
+from rulesel_core.base.errors import Damaged
+from rulesel_core.base.file_lists import checked_files
+from rulesel_core.base.folder_kinds import CORPUS
 from rulesel_core.base.progress import Progress, say, warn
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.lines import each_line
 from rulesel_core.corpus.spelling import unescape
-from rulesel_core.prepare import signs
+from rulesel_core.prepare import casing, signs
 from rulesel_core.prepare.cleaning import CleanSplit, drop_held_out, drop_repeats, fingerprint, tokenise_split
-from rulesel_core.prepare.folder import DROPPED, RECORD
+from rulesel_core.prepare.folder import CASING, DROPPED, RECORD
 from rulesel_core.prepare.job import describe
 from rulesel_core.prepare.raw import RawText
 from rulesel_core.prepare.settings import Preparation
@@ -43,6 +47,22 @@ class TextConventions:
     own_tokeniser: bool = False  # it has subwords or came to `prepare` as tokens, by rules that we do not know
     spacy: str | None = None
     untokenised: bool = False  # punctuation clings to its words, so raw text is what the rules expect
+    truecase: bool = False
+    capitalised: str = field(default="", repr=False)  # the words that usually have a capital, between spaces
+
+    def stored(self) -> dict[str, Any]:
+        """Without the fields that version 0.1.0 lacked, unless they are set."""
+        return {name: value for name, value in asdict(self).items() if value or name not in ("truecase", "capitalised")}
+
+    @cached_property
+    def _usual_forms(self) -> dict[str, str]:
+        return casing.by_lower_case(self.capitalised.split(" "))
+
+    def truecased(self, tokens: str) -> str:
+        return casing.truecased(tokens, self._usual_forms) if self.truecase else tokens
+
+    def _cased(self, tokens: str) -> str:
+        return tokens.lower() if self.lowercase else self.truecased(tokens)
 
     @classmethod
     def seen_in(cls, lines: Sequence[str]) -> "TextConventions":
@@ -53,7 +73,7 @@ class TextConventions:
     def looks_raw(self, lines: Sequence[str]) -> bool:
         """Whether the lines show what the training corpus lacks: words that are not set apart, or capitals."""
         filled = [line for line in lines if line.strip()]
-        capitals = self.lowercase and 2 * sum(line != line.lower() for line in filled) > len(filled)
+        capitals = 2 * sum(line != self._cased(line) for line in filled) > len(filled)
         return not self.untokenised and (capitals or signs.looks_raw(filled))
 
     def tokeniser_for(self, lines: Sequence[str], language: str) -> Callable[[str], str]:
@@ -61,14 +81,24 @@ class TextConventions:
         return str if signs.sign_of_tokens(lines) else lambda line: " ".join(tokenise(line, language))
 
     def spelled(self, tokens: str) -> str:
-        tokens = tokens.lower() if self.lowercase else tokens
+        tokens = self._cased(tokens)
         return _ESCAPE.sub(lambda found: unescape(found[0]), tokens).translate(_ESCAPES) if self.escaped else tokens
 
     def detokenise(self, translation: str, language: str) -> str:
         return detokeniser(language)((unescape(translation) if self.escaped else translation).split())
 
+    def recased(self, translation: str, source: str, is_known: Callable[[str], bool]) -> str:
+        """`source` has the tokens in their own case. A word that is not known was copied, and gets that case back."""
+        tokens, originals = translation.split(" "), source.split(" ")
+        if self.lowercase or self.truecase:
+            copied = casing.by_lower_case(word for word in originals if word != word.lower())
+            usual = self._usual_forms if self.lowercase else {}
+            tokens = [copied[one] if one in copied and not is_known(one) else usual.get(one, one) for one in tokens]
+        return " ".join(casing.with_capitals_of(originals, tokens))
+
     def announce(self, name: str, asked: bool) -> None:
-        steps = ["tokenised", *["lowercased"] * self.lowercase, *["escaped"] * self.escaped]
+        steps = ["tokenised", *["lowercased"] * self.lowercase, *["truecased"] * self.truecase]
+        steps += ["escaped"] * self.escaped
         if not asked:
             say(
                 f"{name} looks like raw text, so it is {' and '.join(steps)} first, as the training corpus was. "
@@ -100,10 +130,15 @@ class TextRecord:
             languages = settings["languages"]
             if name.split(".")[1:2] == languages[1:]:  # the corpus is read in the other direction
                 languages, settings = languages[::-1], {**settings, "spacy": None}
+            truecase, capitalised = bool(settings.get("truecase")), _capitalised(folder, record)
+            if not truecase:
+                capitalised.pop(languages[0], None)  # only translations are recased
             known = [
                 replace(
                     side,
-                    lowercase=side.lowercase or bool(settings["lowercase"]),
+                    lowercase=not truecase and (side.lowercase or bool(settings["lowercase"])),
+                    truecase=truecase,
+                    capitalised=" ".join(capitalised.get(language, ())),
                     own_tokeniser=side.own_tokeniser or bool(settings["tokenised"]) or language in own,
                 )
                 for side, language in zip(sides, languages, strict=True)
@@ -122,7 +157,7 @@ class TextRecord:
         return cls(**{**stored, **sides})
 
     def stored(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self) | {"source": self.source.stored(), "target": self.target.stored()}
 
     def raw_sides(self, text: RawText, raw: bool | None) -> tuple[bool, bool]:
         """Which sides must be prepared: as `raw` says, or else as they look. Annotated sides are tokenised."""
@@ -145,6 +180,15 @@ class TextRecord:
         if split.dropped:
             say(f"Of {texts[0].name}, {split.size:,} pairs are kept; dropped {describe(split.dropped)}.")
         return split
+
+
+def _capitalised(folder: str, record: Mapping[str, Any]) -> dict[str, list[str]]:
+    if CASING not in record["files"]:
+        return {}
+    try:
+        return dict(json.loads(storage.read_bytes(checked_files(folder, CORPUS).checked(CASING))))
+    except FileNotFoundError:
+        raise Damaged(storage.join(folder, CASING), "it is missing", CORPUS.remedy) from None
 
 
 def _held_out(folder: str, record: Mapping[str, Any], swapped: bool) -> str:

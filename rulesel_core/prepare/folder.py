@@ -18,6 +18,7 @@ from rulesel_core.corpus.pairs import SPLITS
 
 RECORD = CORPUS.description
 DROPPED = "dropped.jsonl"
+CASING = "casing.json"
 FORMAT_VERSION = 1
 _WORK = ".unfinished"
 _LINES_AT_ONCE = 1000
@@ -32,7 +33,7 @@ def claim_corpus(
     # All that a prefix would find here, since another's file would be read with ours.
     names = [f"{split}.{ending}{suffix}" for split in SPLITS for ending in endings for suffix in ("", *SUFFIXES)]
     with (
-        OutputFolder(url, CORPUS, overwrite, names, inputs) as corpus,
+        OutputFolder(url, CORPUS, overwrite, [*names, CASING], inputs) as corpus,
         OutputFolder(storage.join(corpus.url, _WORK), WORK) as work,
     ):
         yield CorpusFolder(corpus, work)

@@ -17,8 +17,9 @@ from rulesel_core.corpus.lines import each_line
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.prepare.aligning import align, ticking
 from rulesel_core.prepare.annotation import SHARD_SENTENCES, Annotator, annotations_of
+from rulesel_core.prepare.casing import by_lower_case, capitalised_words, truecased
 from rulesel_core.prepare.cleaning import CleanSplit, drop_repeats, keeps_tokens, tokenise_split, work_name
-from rulesel_core.prepare.folder import DROPPED, FORMAT_VERSION, CorpusFolder, claim_corpus
+from rulesel_core.prepare.folder import CASING, DROPPED, FORMAT_VERSION, CorpusFolder, claim_corpus
 from rulesel_core.prepare.raw import RawText
 from rulesel_core.prepare.settings import Preparation
 from rulesel_core.prepare.survey import survey
@@ -26,6 +27,8 @@ from rulesel_core.prepare.tokenising import tokeniser
 
 AnnotateShards = Callable[[str, list[str], bool], None]
 """Runs `annotate_shard` on some engine, given a pipeline's name, the shards and whether to lowercase."""
+Casing = dict[str, list[str]]
+"""For each language, the words that usually have a capital."""
 
 
 @dataclass(frozen=True)
@@ -98,10 +101,11 @@ class PrepareJob:
                     f"No pair of {self.texts[name][0].name} is left ({describe(split.dropped) or 'it is empty'}). "
                     "Check the files, and see `rulesel prepare --help` for the limits."
                 )
+        casing = self.learn_casing(splits["train"])
         links = align(list(splits.values()), self.settings.align_at_once, work, self.scratch)
         annotations = {name: self._given_annotations(name, split) for name, split in splits.items()}
         for side, (pipeline, kinds) in pipelines.items():
-            shards = self._annotate(splits, side, pipeline, work, annotate_shards)
+            shards = self._annotate(splits, casing, side, pipeline, work, annotate_shards)
             for name, kind in itertools.product(splits, kinds):
                 annotations[name][f"{self.settings.languages[side]}.{kind}"] = _annotation_lines(shards[name], kind)
 
@@ -109,12 +113,14 @@ class PrepareJob:
         with Progress("Writing the corpus", sum(split.size for split in splits.values()), "pairs") as progress:
             for name, split in splits.items():
                 for ending, lines in {
-                    **self._text(split),
+                    **self._text(split, casing),
                     "align": itertools.islice(links, split.size),
                     **annotations[name],
                 }.items():
                     folder.write(f"{name}.{ending}", lines)
                 progress.advance(split.size)
+            if casing:
+                folder.write(CASING, [json.dumps(casing, ensure_ascii=False, indent=0)])
             folder.write(DROPPED, (json.dumps(entry, ensure_ascii=False) for entry in dropped_pairs(splits)))
         counts = {
             name: {"read": len(split.verdicts), "kept": split.size, "dropped": split.dropped}
@@ -127,11 +133,25 @@ class PrepareJob:
         ]
         return folder.finish({**identity, "kept_tokens": kept_tokens, "splits": counts})
 
-    def _text(self, split: CleanSplit) -> dict[str, Iterator[str]]:
-        def side_lines(side: int) -> Iterator[str]:
-            return (pair[side] for pair in split.kept(self.settings.lowercase))
+    def learn_casing(self, train: CleanSplit) -> Casing:
+        """Only where the corpus will not keep its own letter case."""
+        if not (self.settings.truecase or self.settings.lowercase):
+            return {}
+        sides = enumerate(self.settings.languages)
+        return {language: capitalised_words(pair[side] for pair in train.kept()) for side, language in sides}
 
-        files = {language: side_lines(side) for side, language in enumerate(self.settings.languages)}
+    def side_lines(self, split: CleanSplit, casing: Casing, side: int, lowercase: bool) -> Iterator[str]:
+        lines = (pair[side] for pair in split.kept(lowercase))
+        if not self.settings.truecase:
+            return lines
+        usual = by_lower_case(casing[self.settings.languages[side]])
+        return (truecased(line, usual) for line in lines)
+
+    def _text(self, split: CleanSplit, casing: Casing) -> dict[str, Iterator[str]]:
+        files = {
+            language: self.side_lines(split, casing, side, self.settings.lowercase)
+            for side, language in enumerate(self.settings.languages)
+        }
         return {**files, "lines": map(str, np.flatnonzero(split.verdicts == 0) + 1)}
 
     def _given_annotations(self, name: str, split: CleanSplit) -> dict[str, Iterator[str]]:
@@ -146,11 +166,17 @@ class PrepareJob:
         }
 
     def _annotate(
-        self, splits: Mapping[str, CleanSplit], side: int, pipeline: str, work: str, annotate_shards: AnnotateShards
+        self,
+        splits: Mapping[str, CleanSplit],
+        casing: Casing,
+        side: int,
+        pipeline: str,
+        work: str,
+        annotate_shards: AnnotateShards,
     ) -> dict[str, list[str]]:
         shards: dict[str, list[str]] = {name: [] for name in splits}
         for name, split in splits.items():
-            sentences = (pair[side] for pair in split.kept())
+            sentences = self.side_lines(split, casing, side, lowercase=False)
             while some := list(itertools.islice(sentences, SHARD_SENTENCES)):
                 shards[name].append(work_name(work, "sentences", pipeline, self.settings.lowercase, some))
                 write_work(shards[name][-1], json.dumps(some).encode())

@@ -21,15 +21,18 @@ class Preparation:
     spacy: str | None = None
     target_spacy: str | None = None
     raw: bool = False  # tokenise even what looks tokenised
+    truecase: bool = False
 
     def stored(self) -> dict[str, Any]:
-        """As in `prepare.json`, which has `raw` only where it is set."""
+        """As in `prepare.json`, which has `raw` and `truecase` only where they are set."""
         stored = {**asdict(self), "languages": list(self.languages)}
-        return {name: value for name, value in stored.items() if name != "raw" or value}
+        return {name: value for name, value in stored.items() if name not in ("raw", "truecase") or value}
 
     def __post_init__(self) -> None:
         if self.raw and self.tokenised:
             raise UsageError("--raw does not go with --tokenised, or with factors and trees. Leave it out.")
+        if self.truecase and self.lowercase:
+            raise UsageError("--truecase and --lowercase do not go together. Leave one of them out.")
         if not self.max_ratio >= 1:
             raise UsageError(f"--max-ratio is {self.max_ratio}. Give 1 or more.")
         if self.align_at_once < 100:

@@ -1,6 +1,6 @@
 """Every place where a rule of the table matches new sentences, as rows like those of a split."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -55,12 +55,26 @@ def _cuts(sizes: np.ndarray, budget: int) -> list[range]:
     return [range(start, end) for start, end in zip(ends, ends[1:], strict=False)]
 
 
+def matching_sides(pairs: pa.Table, grammar: AnyGrammar) -> Callable[[pa.Array], np.ndarray]:
+    """Tells for each source side whether it matches one of the sentences."""
+    index = _index(pairs, grammar, grammar.max_span if grammar.string_to_tree else None)
+    return lambda sources: index.matching(*_buffers(sources))
+
+
+def rule_columns(grammar: AnyGrammar, label_vectors: Sequence[str]) -> pa.Schema:
+    return pa.schema([*base_rule_schema(grammar), *((name, VECTORS) for name in label_vectors)])
+
+
+def as_one_batch(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> pa.RecordBatch:
+    table = pa.Table.from_batches(batches, schema)
+    return pa.RecordBatch.from_arrays([column.combine_chunks() for column in table.columns], schema=schema)
+
+
 def load_matching_rules(
     urls: Sequence[str], pairs: pa.Table, grammar: AnyGrammar, workers: int, label_vectors: Sequence[str] = ()
 ) -> pa.RecordBatch:
     """Stream the table past the sentences, and keep the rules that match one of them, with these further columns."""
-    index = _index(pairs, grammar, grammar.max_span if grammar.string_to_tree else None)
-    schema = pa.schema([*base_rule_schema(grammar), *((name, VECTORS) for name in label_vectors)])
+    matches, schema = matching_sides(pairs, grammar), rule_columns(grammar, label_vectors)
 
     def of_shard(url: str) -> list[pa.RecordBatch]:
         kept = []
@@ -68,16 +82,14 @@ def load_matching_rules(
             shard = pq.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
             for group in range(shard.num_row_groups):
                 sources = shard.read_row_group(group, ["source"], use_threads=False)["source"].combine_chunks()
-                matching = index.matching(*_buffers(sources))
+                matching = matches(sources)
                 if matching.any():
                     rules = shard.read_row_group(group, schema.names[1:], use_threads=False).filter(matching)
                     kept += rules.add_column(0, "source", sources.filter(matching)).cast(schema).to_batches()
         return kept
 
     with ThreadPoolExecutor(workers) as pool:
-        batches = [batch for some in pool.map(of_shard, urls) for batch in some]
-    table = pa.Table.from_batches(batches, schema)
-    return pa.RecordBatch.from_arrays([column.combine_chunks() for column in table.columns], schema=schema)
+        return as_one_batch([batch for some in pool.map(of_shard, urls) for batch in some], schema)
 
 
 class Matcher:

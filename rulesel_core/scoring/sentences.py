@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Input(NamedTuple):
     statuses: dict[str, np.ndarray]  # of "factors" and "trees", where they were given
     long_words: Mapping[int, list[str]] = {}  # by row, the tokens of the sentences that are only too long
     decomposed: int | None = None  # the first sentence with an accent that is stored apart from its letter
+    raw_tokens: Sequence[str] = ()  # if the text was raw, each sentence's tokens in their own letter case
 
     def lacking(self, annotations: Iterable[str]) -> Counter[str]:
         """How many sentences have words but not these annotations."""

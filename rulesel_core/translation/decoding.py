@@ -17,6 +17,7 @@ from rulesel_core.base.limits import out_of_memory
 from rulesel_core.base.machine import usable_cores, usable_memory
 from rulesel_core.base.progress import warn
 from rulesel_core.base.ragged import offsets_of
+from rulesel_core.scoring.rule_lookup import RuleLookup
 from rulesel_core.scoring.sentences import Input
 from rulesel_core.translation.decoder import standard
 from rulesel_core.translation.decoder.chart import Chart
@@ -25,7 +26,7 @@ from rulesel_core.translation.decoder.forest import Forest
 from rulesel_core.translation.decoder.nbest import NBest, concatenated
 from rulesel_core.translation.decoder.objective import Objective
 from rulesel_core.translation.decoder.pieces import in_pieces
-from rulesel_core.translation.decoder.rules import Numbering, Rules
+from rulesel_core.translation.decoder.rules import Numbering, Rules, decoding_grammar
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.language_model import LanguageModel
 from rulesel_core.translation.system import TranslationSystem, check_weights, default_weights
@@ -85,6 +86,13 @@ class Decoder:
         self.annotations = sorted({name for feature in self._features for name in feature.annotations})
         self.language_model = LanguageModel.open(system.language_model)
         self.columns = Numbering({name: column for column, name in enumerate(self.dense_names)})
+        self._rule_columns = sorted({name for feature in self._features for name in feature.columns})
+        self._lookup: RuleLookup | None = None
+
+    def index_table(self) -> None:
+        """For sentences that come a few at a time: `prepare` then need not read the table through."""
+        grammar = decoding_grammar(self.table.manifest, self.system.search)
+        self._lookup = RuleLookup(self.table.rule_urls(), grammar, self._rule_columns)
 
     def prepare(self, inputs: Iterable[Input], memory: int | None = None) -> "Prepared":
         """Load the rules that the sentences can use.
@@ -92,11 +100,11 @@ class Decoder:
         The first search keeps the places and the features' values for later ones, up to `memory` bytes.
         """
         words, runs, pieces = Numbering(), [], [np.zeros(0, np.int32)]
-        columns = sorted({name for feature in self._features for name in feature.columns})
+        columns, search = self._rule_columns, self.system.search
         for sentences in inputs:
             pairs, first_pieces = in_pieces(sentences)
             pieces.append(np.diff(first_pieces))
-            rules = Rules(self.table, pairs, columns, self.language_model, self.system.search, words, self.workers)
+            rules = Rules(self.table, pairs, columns, self.language_model, search, words, self.workers, self._lookup)
             values = self._rule_values(rules)
             lengths = pc.list_value_length(pairs["source"]).fill_null(0).to_numpy()
             before = np.cumsum(lengths) * rules.grammar.max_span // _RUN_SPANS

@@ -50,6 +50,9 @@ class TranslationSystem:
     format_version: int = FORMAT_VERSION
     language_model_checksum: str | None = None  # of the whole file; version 0.1.0 stored none
 
+    def stored(self) -> dict[str, Any]:
+        return asdict(self) | {"text": self.text.stored()}
+
     def with_paths(self, moved: Callable[[str], str]) -> "TranslationSystem":
         features = tuple(
             replace(one, settings={key: moved(v) if key in PATH_SETTINGS else v for key, v in one.settings.items()})
@@ -163,7 +166,7 @@ def new_system(
 
 
 def write_system(folder: str, system: TranslationSystem) -> None:
-    stored = {"folder": storage.absolute(folder), **asdict(system)}
+    stored = {"folder": storage.absolute(folder), **system.stored()}
     storage.write_bytes(storage.join(folder, SYSTEM), json.dumps(stored, indent=1).encode() + b"\n")
 
 

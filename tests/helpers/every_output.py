@@ -28,10 +28,11 @@ FORMS = {
     "score": [f"model --source corpus/dev.fr {form}" for form in ("--out out/x", "--format moses --out out")],
     "tune": [f"dataset --model model {TUNING} --out out"],
     "translate": ["system --source corpus/dev.fr --out out/x --n-best 2 --n-best-file out/lists"],
+    "pack": ["system --out out"],
     "experiment": [f"dataset --systems LexGlob {LEARNING} --bleu {TUNING} --test corpus/test --no-ter --out out"],
     "report": ["dataset model --out out/x"],
 }
-_NEEDS = {"prepare": "eflomal", "tune": "kenlm", "translate": "kenlm", "experiment": "sacrebleu"}
+_NEEDS = {"prepare": "eflomal", "tune": "kenlm", "translate": "kenlm", "pack": "kenlm", "experiment": "sacrebleu"}
 
 
 def writing_commands():

@@ -11,20 +11,13 @@ import rulesel
 from pipelines.cli import main
 from rulesel_core.translation.language_model import estimate
 from tests.helpers.corpus_files import write
+from tests.helpers.typed_text import as_typed, lines_of
 
 pytest.importorskip("kenlm", reason="needs the translate extra")
 pytest.importorskip("sacremoses", reason="needs the prepare extra")
 
 QUICK = {"iterations": 2, "n_best": 20, "pop_limit": 30, "lm_order": 3, "workers": 1}
 RAW, TOKENS = "Une fille porte mon sac.", "une fille porte mon sac ."
-
-
-def lines_of(path):
-    return Path(path).read_text().splitlines()
-
-
-def as_typed(line):
-    return line.replace(" .", ".").replace(" ,", ",").replace("' ", "'").replace(" 's", "'s").capitalize()
 
 
 def changed(prefix, to, change, count=12):
@@ -113,7 +106,7 @@ def test_an_experiment_prepares_its_test_set(devs, sample_dataset, sample_langua
 
 def test_the_segments_of_sgml_alone_are_translated(devs, tune, tmp_path):
     write(tmp_path / "in", sgm=['<srcset setid="t">', "<doc>", f'<seg id="1">{RAW}</seg>', "</doc>", "</srcset>"])
-    assert rulesel.translate(tune(devs[0]), source=tmp_path / "in.sgm") == ["a girl carries my bag."]
+    assert rulesel.translate(tune(devs[0]), source=tmp_path / "in.sgm") == ["A girl carries my bag."]
 
 
 def test_scoring_and_inspecting_raw_text(sample_model, tmp_path, capfd):

@@ -11,26 +11,13 @@ from pathlib import Path
 import pytest
 
 from pipelines.cli import main
-from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.dataset.text import text_record
 from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.translation.language_model import estimate
-from rulesel_core.translation.system import TextConventions, new_system, read_system, write_system
+from rulesel_core.translation.system import TextConventions, read_system, write_system
 
 pytest.importorskip("kenlm", reason='needs `pip install ".[translate]"`')
 
 SENTENCE, TRANSLATION = "une fille porte mon sac .", "a girl carries my bag ."
-
-
-@pytest.fixture(scope="module")
-def systems(sample_dataset, sample_model, sample_prefixes, tmp_path_factory):
-    """A folder with the untuned systems `plain` and `rich`, and their language model."""
-    folder, text = tmp_path_factory.mktemp("systems"), text_record(sample_dataset, read_manifest(sample_dataset)).source
-    with open(f"{sample_prefixes['train']}.en", encoding="utf-8") as lines:
-        estimate(map(str.split, lines), folder / "lm.arpa", 3)
-    for name, models in {"plain": [], "rich": [sample_model]}.items():
-        write_system(str(folder / name), new_system(sample_dataset, str(folder / "lm.arpa"), models, text=text))
-    return folder
 
 
 @pytest.fixture
@@ -96,7 +83,7 @@ def test_missing_annotations_are_reported(translate):
 def test_raw_text(translate):
     pytest.importorskip("sacremoses", reason='needs `pip install ".[prepare]"`')
     raw = "Une fille porte mon sac.\n\n"
-    assert translate(raw, "--raw")[1] == translate(raw)[1] == ["a girl carries my bag.", ""]
+    assert translate(raw, "--raw")[1] == translate(raw)[1] == ["A girl carries my bag.", ""]
     assert translate(raw, "--prepared")[1] == ["Une girl carries my sac.", ""]
 
 
@@ -142,6 +129,8 @@ def test_lists_as_json_and_in_moses_format(translate, systems, tmp_path):
         (["--model", "other"], "tuned with no model"),
         (["--lm", "nowhere.arpa"], "nowhere.arpa"),
         (["--out", __file__], "--overwrite"),
+        (["--reference", __file__], "lines for 1 sentences"),
+        (["--reference", "/dev/null"], "holds no words"),
     ],
 )
 def test_mistakes(flags, message, translate):

@@ -18,6 +18,7 @@ from rulesel_core.rules.grammar import AnyGrammar, Grammar
 from rulesel_core.rules.parsing import RuleIndex
 from rulesel_core.rules.sides import parse_side
 from rulesel_core.scoring.matching import load_matching_rules
+from rulesel_core.scoring.rule_lookup import RuleLookup
 from rulesel_core.translation.decoder import standard
 from rulesel_core.translation.decoder.limiting import best_of_sides, estimates
 from rulesel_core.translation.decoder.settings import Search
@@ -31,6 +32,9 @@ class StoredTable(NamedTuple):
 
     url: str
     manifest: Manifest
+
+    def rule_urls(self) -> list[str]:
+        return shard_urls(storage.absolute(self.url), self.manifest, "rules")
 
 
 class Numbering(dict[str, int]):
@@ -77,12 +81,15 @@ class Rules:
         search: Search,
         words: Numbering,
         workers: int,
+        lookup: RuleLookup | None = None,
     ) -> None:
         self.manifest, self.grammar = dataset.manifest, decoding_grammar(dataset.manifest, search)
         self._cache: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
-        urls = shard_urls(storage.absolute(dataset.url), self.manifest, "rules")
-        self.all = load_matching_rules(urls, pairs, self.grammar, workers, columns)
+        if lookup:
+            self.all = lookup.matching(pairs)
+        else:
+            self.all = load_matching_rules(dataset.rule_urls(), pairs, self.grammar, workers, columns)
         self.all_offsets = set_offsets(self.all)
 
         self._numbering = words

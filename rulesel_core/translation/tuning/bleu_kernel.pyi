@@ -7,5 +7,6 @@ def bleu_statistics(
     sentence_starts: np.ndarray,
     reference_words: np.ndarray,
     reference_starts: np.ndarray,
+    references: int,
 ) -> np.ndarray:
-    """For each hypothesis, its clipped matches of 1- to 4-grams and its length."""
+    """For each hypothesis, its clipped matches of 1- to 4-grams and its length. A sentence's references adjoin."""

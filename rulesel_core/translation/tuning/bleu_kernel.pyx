@@ -19,35 +19,39 @@ def check_starts(starts, total):
 
 def bleu_statistics(
     const int32_t[::1] words, const int64_t[::1] word_starts, const int64_t[::1] sentence_starts,
-    const int32_t[::1] reference_words, const int64_t[::1] reference_starts,
+    const int32_t[::1] reference_words, const int64_t[::1] reference_starts, int64_t references,
 ):
     check_starts(word_starts, words.shape[0])
     check_starts(sentence_starts, word_starts.shape[0] - 1)
     check_starts(reference_starts, reference_words.shape[0])
-    if sentence_starts.shape[0] != reference_starts.shape[0]:
-        raise ValueError("each sentence needs one reference")
+    if references < 1 or (sentence_starts.shape[0] - 1) * references != reference_starts.shape[0] - 1:
+        raise ValueError("each sentence needs that many references")
     result = np.zeros((word_starts.shape[0] - 1, ORDER + 1), np.int32)
     cdef int32_t[:, ::1] statistics = result
-    # The reference's n-grams are the nodes of a trie, whose root is 0.
+    # The references' n-grams are the nodes of a trie, whose root is 0.
     cdef unordered_map[uint64_t, uint32_t] children
     cdef unordered_map[uint64_t, uint32_t].iterator child
-    cdef vector[int32_t] counts, unmatched
-    cdef int64_t sentence, hypothesis, first, at, end
+    cdef vector[int32_t] counts, own, unmatched
+    cdef int64_t sentence, reference, hypothesis, first, at, end
     cdef uint64_t node, edge
     with nogil:
         for sentence in range(sentence_starts.shape[0] - 1):
             children.clear()
             counts.assign(1, 0)
-            end = reference_starts[sentence + 1]
-            for first in range(reference_starts[sentence], end):
-                node = 0
-                for at in range(first, min(first + ORDER, end)):
-                    edge = node << 32 | <uint32_t>reference_words[at]
-                    if not children.count(edge):
-                        children[edge] = counts.size()
-                        counts.push_back(0)
-                    node = children[edge]
-                    counts[node] += 1
+            for reference in range(sentence * references, (sentence + 1) * references):
+                own.assign(counts.size(), 0)
+                end = reference_starts[reference + 1]
+                for first in range(reference_starts[reference], end):
+                    node = 0
+                    for at in range(first, min(first + ORDER, end)):
+                        edge = node << 32 | <uint32_t>reference_words[at]
+                        if not children.count(edge):
+                            children[edge] = counts.size()
+                            counts.push_back(0)
+                            own.push_back(0)
+                        node = children[edge]
+                        own[node] += 1
+                        counts[node] = max(counts[node], own[node])
             for hypothesis in range(sentence_starts[sentence], sentence_starts[sentence + 1]):
                 unmatched = counts
                 end = word_starts[hypothesis + 1]

@@ -26,7 +26,7 @@ def whitening(hypotheses: Hypotheses) -> np.ndarray:
 def optimise(
     hypotheses: Hypotheses, reference_lengths: np.ndarray, weights: np.ndarray, seed: Sequence[int]
 ) -> np.ndarray:
-    """The averaged weights of the epoch that picks the best hypotheses by BLEU.
+    """The averaged weights of the epoch that picks the best hypotheses by BLEU. Each has its own reference length.
 
     MIRA steps along differences of features. Unless those are whitened, the weights of features that are small or that
     resemble others, as a model's score resembles p(target | source), take many iterations to settle.
@@ -34,13 +34,14 @@ def optimise(
     matrix, dense = whitening(hypotheses), hypotheses.dense.shape[1]
     whitened = hypotheses._replace(dense=hypotheses.dense @ matrix.astype(np.float32))
     weights = np.concatenate([np.linalg.solve(matrix, weights[:dense]), weights[dense:]])
-    starts = starts_of(np.bincount(hypotheses.sentences, minlength=len(reference_lengths)))
+    starts = starts_of(np.bincount(hypotheses.sentences))
     mira = Mira(whitened, np.argsort(hypotheses.sentences, kind="stable"), starts, reference_lengths, weights)
     chance, best, best_bleu = np.random.default_rng(seed), weights, -1.0
     for _ in range(EPOCHS):
-        mira.epoch(chance.permutation(len(reference_lengths)), STEP_CAP, DECAY, True)
+        mira.epoch(chance.permutation(len(starts) - 1), STEP_CAP, DECAY, True)
         average = mira.average()
-        bleu = corpus_bleu(hypotheses.statistics[mira.choose(average)], int(reference_lengths.sum()))
+        chosen = mira.choose(average)
+        bleu = corpus_bleu(hypotheses.statistics[chosen], int(reference_lengths[chosen].sum()))
         if bleu > best_bleu:
             best, best_bleu = average, bleu
     return np.concatenate([matrix @ best[:dense], best[dense:]])

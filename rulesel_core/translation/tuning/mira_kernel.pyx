@@ -25,7 +25,7 @@ cdef class Mira:
     def __init__(self, hypotheses, members, starts, reference_lengths, weights):
         self.dense, self.statistics = hypotheses.dense, hypotheses.statistics
         self.sparse_starts, self.sparse_ids, self.sparse_values = hypotheses.sparse
-        self.members, self.starts, self.reference_lengths = members, starts, reference_lengths
+        self.members, self.starts, self.reference_lengths = members, starts, reference_lengths  # of each hypothesis
         self.weights = np.array(weights, np.float64)
         self.lag, self.difference = np.zeros(len(weights)), np.zeros(len(weights))
         for at in range(REFERENCE + 1):
@@ -37,7 +37,7 @@ cdef class Mira:
             count == self.statistics.shape[0] == self.sparse_starts.shape[0] - 1
             and self.statistics.shape[1] == ORDER + 1
             and self.sparse_ids.shape[0] == self.sparse_values.shape[0]
-            and self.reference_lengths.shape[0] == self.starts.shape[0] - 1
+            and self.reference_lengths.shape[0] == count
             and self.dense.shape[1] <= len(weights)
             and (np.diff(self.starts) > 0).all()
             and _all_below(self.members, count)
@@ -54,10 +54,10 @@ cdef class Mira:
             total += weights[self.sparse_ids[at]] * self.sparse_values[at]
         return total
 
-    cdef inline double gain(self, int64_t hypothesis, int32_t reference_length) noexcept nogil:
+    cdef inline double gain(self, int64_t hypothesis) noexcept nogil:
         """BLEU of the background with this hypothesis added, times their references' length."""
         cdef const int32_t* own = &self.statistics[hypothesis, 0]
-        cdef double matches = 1, totals = 1, wanted = self.background[REFERENCE] + reference_length
+        cdef double matches = 1, totals = 1, wanted = self.background[REFERENCE] + self.reference_lengths[hypothesis]
         cdef double brevity = 1 - wanted / (self.background[ORDER] + own[ORDER])
         cdef int n
         for n in range(ORDER):
@@ -98,29 +98,29 @@ cdef class Mira:
         cdef int64_t at, hypothesis
         cdef int64_t hope = self.members[self.starts[sentence]], fear = hope, best = hope
         cdef double score, gain, hope_value = -INFINITY, fear_value = -INFINITY, best_value = -INFINITY
-        cdef int32_t length = self.reference_lengths[sentence]
         for at in range(self.starts[sentence], self.starts[sentence + 1]):
             hypothesis = self.members[at]
-            score, gain = self.score(&self.weights[0], hypothesis), self.gain(hypothesis, length)
+            score, gain = self.score(&self.weights[0], hypothesis), self.gain(hypothesis)
             if score + gain > hope_value:
                 hope, hope_value = hypothesis, score + gain
             if score - gain > fear_value:
                 fear, fear_value = hypothesis, score - gain
             if score > best_value:
                 best, best_value = hypothesis, score
-        gain = self.gain(hope, length) - self.gain(fear, length)
+        gain = self.gain(hope) - self.gain(fear)
         score = self.score(&self.weights[0], hope) - self.score(&self.weights[0], fear)
         if gain > max(score, 0):
             self.update(hope, fear, gain - score, cap)
         self.steps += 1
-        cdef const int32_t* own = &self.statistics[best if follow_model else hope, 0]
+        hypothesis = best if follow_model else hope
+        cdef const int32_t* own = &self.statistics[hypothesis, 0]
         for at in range(ORDER):
             self.background[at] = decay * self.background[at] + own[at]
             self.background[ORDER + at] = decay * self.background[ORDER + at] + max(own[ORDER] - at, 0)
-        self.background[REFERENCE] = decay * self.background[REFERENCE] + length
+        self.background[REFERENCE] = decay * self.background[REFERENCE] + self.reference_lengths[hypothesis]
 
     def epoch(self, const int64_t[::1] order, double cap, double decay, bint follow_model):
-        if not _all_below(order, self.reference_lengths.shape[0]):
+        if not _all_below(order, self.starts.shape[0] - 1):
             raise ValueError("there is no such sentence")
         cdef int64_t at
         with nogil:
@@ -133,7 +133,7 @@ cdef class Mira:
     def choose(self, const double[::1] weights):
         if weights.shape[0] != self.weights.shape[0]:
             raise ValueError("these weights are for other features")
-        result = np.empty(self.reference_lengths.shape[0], np.int64)
+        result = np.empty(self.starts.shape[0] - 1, np.int64)
         cdef int64_t[::1] chosen = result
         cdef int64_t sentence, at
         cdef double score, best

@@ -1,8 +1,10 @@
-"""BLEU, TER and the paired bootstrap, all by sacreBLEU. The text is tokenised already, so no tokeniser is applied."""
+"""BLEU, chrF, TER and the paired bootstrap, all by sacreBLEU.
+
+`references` are one or more sets, each with a line for every translation.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import starmap
 from typing import Any, cast
@@ -10,24 +12,15 @@ from typing import Any, cast
 from rulesel_core.base.children import Processes
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress
+from rulesel_core.corpus.languages import base_language
 
 # TER's cost grows with the cube of a sentence's length. Below this sum, starting processes would take longer.
 _WORTH_PROCESSES = 5_000_000
 _PAIRS_A_TASK = 20
+# The default, 13a, would take a whole sentence of these for a word. sacreBLEU's choice for Japanese needs MeCab.
+_TOKENISERS = dict.fromkeys(("zh", "yue", "wuu", "lzh"), "zh") | dict.fromkeys(("ja", "th", "km", "lo", "my"), "char")
 
-
-@dataclass(frozen=True)
-class Quality:
-    bleu: float  # from 0 to 100, as is TER
-    ter: float
-    length_ratio: float
-    signatures: dict[str, str]
-
-    def __str__(self) -> str:
-        return (
-            f"BLEU {self.bleu:.2f} (length ratio {self.length_ratio:.3f})  {self.signatures['bleu']}\n"
-            f"TER  {self.ter:.2f}  {self.signatures['ter']}"
-        )
+ReferenceSets = Sequence[Sequence[str]]
 
 
 def require_sacrebleu() -> None:
@@ -35,28 +28,28 @@ def require_sacrebleu() -> None:
         raise UsageError('BLEU needs the `translate` extra. Run `pip install ".[translate]"` in a checkout of rulesel.')
 
 
-def _bleu(references: Sequence[str]) -> Any:
+def _bleu(references: ReferenceSets, tokeniser: str = "none") -> Any:
     from sacrebleu.metrics import BLEU
 
     logging.getLogger("sacrebleu").setLevel(logging.WARNING)
-    return BLEU(tokenize="none", force=True, references=[references])
+    return BLEU(tokenize=tokeniser, force=True, references=references)
 
 
-def _ter() -> Any:
+def _ter(sets: int = 1) -> Any:
     from sacrebleu.metrics import TER
 
-    return TER(case_sensitive=True, references=[[""]])  # a signature needs to know the number of references
+    return TER(case_sensitive=True, references=[[""]] * sets)  # a signature needs to know the number of references
 
 
-def _edits(pairs: Sequence[tuple[str, str]]) -> list[int]:
+def _edits(pairs: Sequence[tuple[str, ...]]) -> list[int]:
     ter = _ter()
-    return [int(ter.sentence_score(translation, [reference]).num_edits) for translation, reference in pairs]
+    return [int(ter.sentence_score(translation, references).num_edits) for translation, *references in pairs]
 
 
-def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]:
-    """TER's edits for each translation and its reference."""
+def count_edits(pairs: Sequence[tuple[str, ...]], workers: int = 1) -> list[int]:
+    """TER's edits for each translation, which its references follow."""
     tasks = [(pairs[start : start + _PAIRS_A_TASK],) for start in range(0, len(pairs), _PAIRS_A_TASK)]
-    is_long = sum(len(reference.split()) ** 3 for _, reference in pairs) >= _WORTH_PROCESSES
+    is_long = sum(len(reference.split()) ** 3 for pair in pairs for reference in pair[1:]) >= _WORTH_PROCESSES
     edits: list[int] = []
     with (
         Progress("Counting TER's edits", len(pairs), "sentences", minor=True) as progress,
@@ -68,42 +61,42 @@ def count_edits(pairs: Sequence[tuple[str, str]], workers: int = 1) -> list[int]
     return edits
 
 
-def bleu_of(translations: Sequence[str], references: Sequence[str]) -> Any:
-    """sacreBLEU's result, with `score` and `ratio`."""
+def bleu_of(translations: Sequence[str], references: ReferenceSets) -> Any:
+    """Of tokens. sacreBLEU's result, with `score` and `ratio`."""
     return _bleu(references).corpus_score(translations, None)
 
 
-def ter_of(edits: int, references: Sequence[str]) -> float:
-    return 100 * edits / sum(len(reference.split()) for reference in references)
+def ter_of(edits: int, references: ReferenceSets) -> float:
+    return 100 * edits * len(references) / sum(len(line.split()) for lines in references for line in lines)
 
 
-def signatures() -> dict[str, str]:
-    return {"bleu": str(_bleu([""]).get_signature()), "ter": str(_ter().get_signature())}
+def signatures(sets: int) -> dict[str, str]:
+    return {"bleu": str(_bleu([[""]] * sets).get_signature()), "ter": str(_ter(sets).get_signature())}
 
 
-def measure(translations: Sequence[str], references: Sequence[str], workers: int = 1) -> Quality:
-    require_sacrebleu()
-    if len(translations) != len(references):
-        raise UsageError(
-            f"There are {len(translations):,} translations and {len(references):,} references. "
-            "Give one reference for each line of the input."
-        )
-    if not any(reference.split() for reference in references):
-        raise UsageError("The references hold no words. Give the translations of the input, one a line.")
-    edits = sum(count_edits(list(zip(translations, references, strict=True)), workers))
-    bleu = bleu_of(translations, references)
-    return Quality(bleu.score, ter_of(edits, references), bleu.ratio, signatures())
+def standard_scores(translations: Sequence[str], references: ReferenceSets, language: str) -> dict[str, dict[str, Any]]:
+    """The `score` and `signature` of "bleu" and "chrf", as the sacrebleu command gives them for these lines."""
+    from sacrebleu.metrics import CHRF
+
+    metrics = {
+        "bleu": _bleu(references, _TOKENISERS.get(base_language(language), "13a")),
+        "chrf": CHRF(references=references),
+    }
+    return {
+        name: {"score": metric.corpus_score(translations, None).score, "signature": str(metric.get_signature())}
+        for name, metric in metrics.items()
+    }
 
 
-def sentence_bleu(translations: Sequence[str], references: Sequence[str]) -> list[float]:
+def sentence_bleu(translations: Sequence[str], references: ReferenceSets) -> list[float]:
     from sacrebleu.metrics import BLEU
 
     metric = BLEU(tokenize="none", force=True, effective_order=True)
-    return [metric.sentence_score(ours, [theirs]).score for ours, theirs in zip(translations, references, strict=True)]
+    return [metric.sentence_score(ours, theirs).score for ours, *theirs in zip(translations, *references, strict=True)]
 
 
 def paired_bleu(
-    baseline: Sequence[str], systems: Mapping[str, Sequence[str]], references: Sequence[str]
+    baseline: Sequence[str], systems: Mapping[str, Sequence[str]], references: ReferenceSets
 ) -> tuple[dict[str, dict[str, float]], str]:
     """Each system's `difference` from the baseline in BLEU with its two-sided `p_value`, and the test's signature."""
     from sacrebleu.significance import PairedTest, Result

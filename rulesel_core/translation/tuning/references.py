@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.translation.tuning.bleu_kernel import bleu_statistics
-from rulesel_core.translation.tuning.pool import starts_of
+from rulesel_core.translation.tuning.pool import ORDER, starts_of
 
 
 def _words(texts: Sequence[str]) -> tuple[pa.Array, np.ndarray]:
@@ -19,11 +19,17 @@ def _words(texts: Sequence[str]) -> tuple[pa.Array, np.ndarray]:
 
 
 class References:
-    def __init__(self, texts: Sequence[str]) -> None:
-        words, self._starts = _words(texts)
+    def __init__(self, *sets: Sequence[str]) -> None:
+        """Each set has one reference for every sentence."""
+        words, self._starts = _words([text for texts in zip(*sets, strict=True) for text in texts])
         encoded = words.dictionary_encode()
         self._vocabulary, self._ids = encoded.dictionary, encoded.indices.to_numpy()
-        self.lengths = np.diff(self._starts).astype(np.int32)
+        self._lengths = np.sort(np.diff(self._starts).astype(np.int32).reshape(-1, len(sets)))
+
+    def lengths(self, sentences: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+        """For each hypothesis, the length of the reference that is closest to its own; of two, the shorter."""
+        distances = np.abs(self._lengths[sentences] - statistics[:, ORDER, None])
+        return np.asarray(self._lengths[sentences, distances.argmin(axis=1)])
 
     def statistics(
         self, vocabulary: Sequence[str], tokens: np.ndarray, token_starts: np.ndarray, sentence_starts: np.ndarray
@@ -36,4 +42,6 @@ class References:
             split = starts_of(sizes)
             tokens = np.arange(split[-1]) + np.repeat(starts[tokens] - split[:-1], sizes)
             token_starts = split[token_starts]
-        return bleu_statistics(ids[tokens], token_starts, sentence_starts, self._ids, self._starts)
+        return bleu_statistics(
+            ids[tokens], token_starts, sentence_starts, self._ids, self._starts, self._lengths.shape[1]
+        )

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,7 +54,7 @@ class TuningOptions:
 
 def identity_of(system: TranslationSystem, *more: object) -> str:
     """The same wherever the system's parts lie."""
-    stored = asdict(system.with_paths(lambda _: ""))
+    stored = system.with_paths(lambda _: "").stored()
     del stored["language_model_checksum"]  # compared apart, since the folders of version 0.1.0 lack it
     return digest([json.dumps([stored, *more], sort_keys=True).encode()])
 
@@ -71,7 +71,7 @@ class Tuner:
 
     def __init__(self, system: TranslationSystem, dev: HeldOut, workers: int | None = None) -> None:
         self._system, self._dev, self._workers = system, dev, workers
-        self._references = References(dev.references)
+        self._references = References(*dev.reference_sets)
         self._first_lists: tuple[tuple[dict[str, float], int], NBest] | None = None
 
     @cached_property
@@ -160,13 +160,14 @@ class Tuner:
         self, pool: HypothesisPool, names: list[str], before: dict[str, float], seed: list[int]
     ) -> dict[str, float]:
         start = np.array([before.get(name, 0.0) for name in names])
-        tuned = optimise(pool.whole(), self._references.lengths, start, seed)
+        whole = pool.whole()
+        tuned = optimise(whole, self._references.lengths(whole.sentences, whole.statistics), start, seed)
         return before | {name: w for name, w in zip(names, tuned.tolist(), strict=True) if w or name in before}
 
     def _measured(self, hypotheses: Hypotheses) -> tuple[float, float]:
         """BLEU and length ratio of each sentence's first hypothesis."""
         firsts = hypotheses.statistics[np.diff(hypotheses.sentences, prepend=-1) > 0]
-        length = int(self._references.lengths.sum())
+        length = int(self._references.lengths(np.arange(len(firsts)), firsts).sum())
         return corpus_bleu(firsts, length), float(firsts[:, ORDER].sum() / length)
 
     def _hypotheses(self, lists: NBest, names: list[str]) -> Hypotheses:

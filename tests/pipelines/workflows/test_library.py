@@ -155,7 +155,7 @@ def test_raw_sentences_are_noticed_as_in_a_file(system, tmp_path):
     pytest.importorskip("sacremoses")
     (tmp_path / "raw").write_text("La fille trouve la clé.\n")
     found = rulesel.translate(system, ["La fille trouve la clé."])
-    assert found == rulesel.translate(system, source=tmp_path / "raw") and found[0].startswith("the ")
+    assert found == rulesel.translate(system, source=tmp_path / "raw") and found[0].startswith("The ")
     assert " ." not in found[0]
     assert rulesel.translate(system, ["La fille trouve la clé."], prepared=True)[0].startswith("La ")
 

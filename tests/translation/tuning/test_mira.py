@@ -18,24 +18,25 @@ def random_text(chance, longest):
     return " ".join(chance.choice(["a", "b", "c", "é", "10\u00a0000", "|"], chance.integers(longest)))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(6))
 def test_statistics_and_bleu_are_sacrebleus(seed):
     metric = pytest.importorskip("sacrebleu").BLEU(tokenize="none", effective_order=True)
     chance = np.random.default_rng(seed)
-    references = [random_text(chance, 25) for _ in range(30)] + [""]
-    sizes = chance.integers(1, 5, len(references))
+    references = [[random_text(chance, 25) for _ in range(30)] + [""] for _ in range(1 + seed % 3)]
+    sizes = chance.integers(1, 5, 31)
     texts = [random_text(chance, 15 + 5 * seed).replace("c", "unseen", seed % 2) for _ in range(sizes.sum())]
-    known = References(references)
+    known = References(*references)
     tokens = [text.split(" ") for text in texts]
     vocabulary, ids = np.unique(np.concatenate(tokens), return_inverse=True)
     statistics = known.statistics(vocabulary.tolist(), ids, starts_of(list(map(len, tokens))), starts_of(sizes))
-    owners = np.repeat(references, sizes).tolist()
-    for text, reference, found in zip(texts, owners, statistics.tolist(), strict=True):
-        score = metric.sentence_score(text, [reference])
-        assert found == [*score.counts, score.sys_len]
+    owners = np.repeat(np.arange(31), sizes)
+    lengths = known.lengths(owners, statistics)
+    for text, owner, found, length in zip(texts, owners, statistics.tolist(), lengths, strict=True):
+        score = metric.sentence_score(text, [lines[owner] for lines in references])
+        assert [*found, length] == [*score.counts, score.sys_len, score.ref_len]
     firsts = starts_of(sizes)[:-1]
-    expected = metric.corpus_score([texts[first] for first in firsts], [references]).score
-    assert corpus_bleu(statistics[firsts], known.lengths.sum()) == pytest.approx(expected)
+    expected = metric.corpus_score([texts[first] for first in firsts], references).score
+    assert corpus_bleu(statistics[firsts], lengths[firsts].sum()) == pytest.approx(expected)
 
 
 def as_hypotheses(sentences, statistics, features):
@@ -59,7 +60,7 @@ def plain_mira(sentences, statistics, features, lengths, weights, order, cap, de
 
     def counts(h):
         totals = [max(statistics[h, 4] - n, 0) for n in range(4)]
-        return np.array([*statistics[h, :4], *totals, lengths[sentences[h]]])
+        return np.array([*statistics[h, :4], *totals, lengths[h]])
 
     def gain(h):
         both = background + counts(h)
@@ -84,7 +85,7 @@ def test_the_kernel_is_plain_mira(seed, cap, follow_model):
     chance = np.random.default_rng(seed)
     sentences, statistics, features = random_lists(chance)
     sentences = chance.permutation(sentences)
-    lengths, weights = chance.integers(3, 12, 12).astype(np.int32), chance.normal(size=DENSE + SPARSE)
+    lengths, weights = chance.integers(3, 12, 72).astype(np.int32), chance.normal(size=DENSE + SPARSE)
     members, starts = np.argsort(sentences, kind="stable"), starts_of(np.bincount(sentences))
     mira = Mira(as_hypotheses(sentences, statistics, features), members, starts, lengths, weights)
     epochs = [chance.permutation(12) for _ in range(3)]
@@ -103,7 +104,7 @@ def test_mira_finds_the_feature_that_marks_the_reference(telling):
     statistics[:], features[:, telling] = [5, 3, 1, 0, 10], 0
     statistics[3::6], features[3::6, telling] = [10, 9, 8, 7, 10], 1
     start = np.array([1.0, *[0] * (DENSE + SPARSE - 1)])
-    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
+    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(600, 10, np.int32), start, [0])
     assert (features @ weights).reshape(100, 6).argmax(axis=1).tolist() == [3] * 100
     assert np.abs(weights).argmax() == telling
 
@@ -123,7 +124,7 @@ def test_mira_finds_a_small_difference_between_two_large_features():
     features[:, :2], features[:, 2], features[:, DENSE:] = 300 * features[:, :1], 7, 0
     features[3::6, 1] += 1
     start = np.array([0.01, 0, 0.5, *[0] * SPARSE])
-    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(100, 10, np.int32), start, [0])
+    weights = optimise(as_hypotheses(sentences, statistics, features), np.full(600, 10, np.int32), start, [0])
     assert (features @ weights).reshape(100, 6).argmax(axis=1).tolist() == [3] * 100
     assert weights[2] == pytest.approx(0.5)  # a constant feature keeps its weight
 
@@ -145,9 +146,9 @@ def test_the_pool_keeps_each_hypothesis_once():
 def test_the_kernels_refuse_what_does_not_fit():
     words, starts = np.zeros(3, np.int32), starts_of([3])
     with pytest.raises(ValueError):
-        bleu_statistics(words, starts_of([4]), starts_of([1]), words, starts)
+        bleu_statistics(words, starts_of([4]), starts_of([1]), words, starts, 1)
     hypotheses = as_hypotheses(*random_lists(np.random.default_rng(0), sentences=1))
-    lengths = np.ones(1, np.int32)
+    lengths = np.ones(6, np.int32)
     for members, size in ((np.arange(1, 7), DENSE + SPARSE), (np.arange(6), DENSE)):
         with pytest.raises(ValueError):
             Mira(hypotheses, members, starts_of([6]), lengths, np.zeros(size))

@@ -134,8 +134,9 @@ def test_the_command_makes_a_system_that_translates(sample_dataset, sample_model
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--lm {lm}", "Give --dev"),
-        ("--dev {dev}", "Give --train PREFIX to estimate"),
+        ("--lm {lm} --dev-reference {dev}.en", "Give --dev"),
+        ("--lm {lm} --dev {dev} --dev-reference {here}/uneven.en", "has 1 lines for 60 sentences"),
+        ("--model {model} --no-model", "do not go together"),
         ("--dev {dev} --lm {here}/none", "no language model"),
         ("--dev {dev} --train {dev} --lm-order 1", "--lm-order is 1"),
         ("--dev {dev} --lm {lm} --langs en-fr", "translates fr to en"),
