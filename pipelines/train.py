@@ -1,21 +1,19 @@
 """Training on a cluster: each round is a Beam job.
 
-    parts ─ train VW on each ─ merge the models
+    measure the row groups ─ deal them into parts ─ train VW on each ─ merge the models
 
 Between rounds the submitting machine checks dev accuracy and writes the checkpoint, as it does in a local run.
 """
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import apache_beam as beam
-import numpy as np
 
 from pipelines.runners.runner import Runner
 from rulesel_core.base.outputs import temporary_files
-from rulesel_core.model.learner import Watch, Weights
+from rulesel_core.model.card import Recipe
+from rulesel_core.model.learner import Round, Watch, Weights, count_parts
 from rulesel_core.model.shared_round import SharedRound
-from rulesel_core.model.vw import Part
 
 
 def _train(number: int, work: SharedRound) -> int:
@@ -32,7 +30,11 @@ class TrainRound(beam.PTransform):
     def expand(self, pipeline: beam.Pipeline) -> beam.PCollection:
         return (
             pipeline
-            | "Deal parts" >> beam.Create(range(self.work.parts))
+            | "Workers" >> beam.Create(range(self.work.workers))
+            | "Measure row groups" >> beam.Map(self.work.measure)
+            | "Wait for the sizes" >> beam.CombineGlobally(sum).without_defaults()
+            | "Deal parts" >> beam.FlatMap(self.work.deal)
+            | "Spread parts" >> beam.Reshuffle()
             | "Train VW" >> beam.Map(_train, self.work)
             | "Wait for all" >> beam.CombineGlobally(sum).without_defaults()
             | "Merge models" >> beam.Map(self.work.merge)
@@ -41,18 +43,18 @@ class TrainRound(beam.PTransform):
 
 @dataclass(frozen=True)
 class RoundsOnCluster:
-    """A `PartRunner` that also merges on the cluster, so that one model comes back and not one for each worker."""
+    """A `PartRunner`. One model goes to the cluster and one comes back, and only the workers read the examples."""
 
     runner: Runner
     model: str
 
-    def __call__(self, weights: Weights, parts: Sequence[Part], watch: Watch) -> Iterable[np.ndarray]:
+    def __call__(self, weights: Weights, recipe: Recipe, work: Round, workers: int, watch: Watch) -> None:
         # A new folder, because a worker of a cancelled job may write late.
-        with temporary_files(self.model, ".rulesel-round-", *SharedRound.file_names(len(parts))) as folder:
-            work = SharedRound(folder, parts[0].recipe, len(parts), watch.deadline)
-            work.prepare(weights, parts)
-            self.runner.sized_for(len(parts)).run(lambda pipeline: pipeline | TrainRound(work))
-            merged, candidates = work.result()
+        with temporary_files(self.model, ".rulesel-round-", *SharedRound.file_names(workers)) as folder:
+            shared = SharedRound(folder, recipe, workers, watch.deadline)
+            shared.prepare(weights, work)
+            runner = self.runner.sized_for(count_parts(work.candidates, workers))
+            runner.run(lambda pipeline: pipeline | TrainRound(shared))
+            merged, candidates = shared.result()
         weights.table[:] = merged.table
         watch.advance(candidates)
-        return []

@@ -70,6 +70,7 @@ class Round:
     groups: tuple[RowGroup, ...]
     learning_rate: float
     seed: tuple[int, ...]  # the training's own, the number of the pass, and where in the pass the round starts
+    candidates: int  # roughly
 
 
 class Learner(Protocol):
@@ -91,19 +92,29 @@ class Share:
     end: int
 
 
+def row_costs(group: RowGroup, draw: Draw | None) -> np.ndarray:
+    """How many candidates a pass can expect from each row."""
+    with open_row_group(group) as stored:
+        sizes = row_sizes(stored)
+    drawn = sizes.examples * draw.probabilities(sizes) if draw else sizes.examples
+    costs: np.ndarray = np.ceil(drawn * sizes.candidates.astype(float)).astype(np.int64)
+    return costs
+
+
+def count_parts(candidates: int, workers: int) -> int:
+    return max(1, min(workers, candidates // _SMALLEST_PART))
+
+
 def deal(groups: Sequence[RowGroup], workers: int, draw: Draw | None = None) -> list[tuple[Share, ...]]:
     """Disjoint parts, at most one for each worker, that take equally long."""
-
-    def row_costs(group: RowGroup) -> np.ndarray:
-        with open_row_group(group) as stored:
-            sizes = row_sizes(stored)
-        drawn = sizes.examples * draw.probabilities(sizes) if draw else sizes.examples
-        return np.ceil(drawn * sizes.candidates.astype(float)).astype(np.int64)
-
     with ThreadPoolExecutor(min(2 * useful_threads(workers), 16)) as pool:
-        costs = list(pool.map(row_costs, groups))
+        return deal_by(groups, list(pool.map(row_costs, groups, itertools.repeat(draw))), workers)
+
+
+def deal_by(groups: Sequence[RowGroup], costs: Sequence[np.ndarray], workers: int) -> list[tuple[Share, ...]]:
+    """`deal`, for groups whose `row_costs` are known."""
     total = sum(int(rows.sum()) for rows in costs)
-    parts: list[list[Share]] = [[] for _ in range(max(1, min(workers, total // _SMALLEST_PART)))]
+    parts: list[list[Share]] = [[] for _ in range(count_parts(total, workers))]
     before = 0
     for group, rows in zip(groups, costs, strict=True):
         owners = (before + np.cumsum(rows) - rows) * len(parts) // (total + 1)

@@ -21,7 +21,7 @@ from rulesel_core.features.pruning import with_pruning
 from rulesel_core.features.systems import SEES_REFERENCE, system_for
 from rulesel_core.model import folder
 from rulesel_core.model.card import OUTCOMES, Check, Ending, ModelCard, Recipe
-from rulesel_core.model.learner import Learner, Round, Watch
+from rulesel_core.model.learner import Learner, Round, Watch, count_parts
 from rulesel_core.model.metrics import measure
 from rulesel_core.model.recipes import (
     LEARNERS,
@@ -195,7 +195,9 @@ class _Training:
         fewest, most = LEARNERS[recipe.learner].round_candidates
         each = self.candidates / workers
         wanted = 1 if recipe.system.local else ROUNDS_A_PASS  # a round leaves the other source sides as they are
-        self.rounds = min(max(min(wanted, int(each / fewest)), math.ceil(each / most)), len(groups))
+        # Parts learn of each other only when they are merged, so every doubling of them gets one more round.
+        merges = count_parts(self.candidates, workers).bit_length() - 1 if LEARNERS[recipe.learner].on_cluster else 1
+        self.rounds = min(max(min(wanted, max(int(each / fewest), merges)), math.ceil(each / most)), len(groups))
 
     def run(self, learner: Learner, deadline: float) -> Ending:
         state, last_time, next_checkpoint = self.state, time.monotonic(), 0.0
@@ -244,7 +246,8 @@ class _Training:
             for end in np.arange(1, self.rounds + 1) * count // self.rounds:
                 if end > start:
                     groups = tuple(self.groups[index] for index in order[start:end])
-                    yield Round(groups, self.recipe.learning_rate, (self.recipe.seed, number, start))
+                    seed, candidates = (self.recipe.seed, number, start), self.candidates * len(groups) // count
+                    yield Round(groups, self.recipe.learning_rate, seed, candidates)
                     start = int(end)
 
     def _check(self, best: np.ndarray | None, passes: float, since: float) -> None:

@@ -28,6 +28,8 @@ from rulesel_core.model.learner import Prepared, Round, Share, Watch, Weights, d
 EXAMPLES_TOGETHER = 8  # of one row, which keeps their weights in the cache
 INERTIA = 4.0
 """The squared gradients start here. From 0, a weight's first step is a full one however small its gradient is."""
+TUNED_PARTS = 2
+"""The default steps were chosen for the mean of so many parts, which is nearly as good as one VW."""
 
 # A VW model file is a header and then one of these for each weight in use. VW predicts costs, so its signs are ours
 # reversed. Its own `merge_models` makes six copies of the table and takes longer than a round.
@@ -46,8 +48,17 @@ class Part:
     seed: tuple[int, ...]
 
 
-PartRunner = Callable[[Weights, Sequence[Part], Watch], Iterable[np.ndarray]]
-"""Gives `train_part`'s result for each part, in order."""
+def parts_of(recipe: Recipe, work: Round, dealt: Sequence[tuple[Share, ...]]) -> list[Part]:
+    """Each of many parts meets few examples, and makes up for that with longer steps.
+
+    Not so with a local model, whose weights each belong to one source side, and so mostly to one part.
+    """
+    learning_rate = work.learning_rate * (1 if recipe.system.local else max(len(dealt) / TUNED_PARTS, 1) ** 0.25)
+    return [Part(recipe, shares, learning_rate, (*work.seed, number)) for number, shares in enumerate(dealt)]
+
+
+PartRunner = Callable[[Weights, Recipe, Round, int, Watch], None]
+"""Does `VwLearner.learn` elsewhere, with up to so many parts."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +72,11 @@ class VwLearner:
         return initial_weights(self.recipe)
 
     def learn(self, weights: Weights, work: Round, watch: Watch) -> None:
-        parts = [
-            Part(self.recipe, shares, work.learning_rate, (*work.seed, number))
-            for number, shares in enumerate(deal(work.groups, self.workers, self.recipe.draw))
-        ]
-        merge(weights, (self.run_parts or self._run_here)(weights, parts, watch))
-
-    def _run_here(self, weights: Weights, parts: Sequence[Part], watch: Watch) -> list[np.ndarray]:
-        return in_parallel(lambda part: train_part(weights, part, watch, self.scratch), parts, watch)
+        if self.run_parts:
+            self.run_parts(weights, self.recipe, work, self.workers, watch)
+            return
+        parts = parts_of(self.recipe, work, deal(work.groups, self.workers, self.recipe.draw))
+        merge(weights, parts, in_parallel(lambda part: train_part(weights, part, watch, self.scratch), parts, watch))
 
     def extra_files(self, values: np.ndarray) -> dict[str, bytes]:
         pieces = [_header(self.recipe.bits, vw_options(self.recipe.system), "--predict_only_model")]
@@ -120,19 +128,41 @@ def part_runs(part: Part, prepare: Callable[[Features], Prepared]) -> Iterator[t
     return shuffled_runs(part.shares, part.recipe, part.seed, prepare, together=EXAMPLES_TOGETHER, candidates=1000)
 
 
-def merge(weights: Weights, results: Iterable[np.ndarray]) -> None:
-    """Move `weights` to the mean of the parts' results, each counted by the squared gradients it saw for that weight.
+def merge(weights: Weights, parts: Sequence[Part], results: Iterable[np.ndarray]) -> None:
+    """Move `weights` to about where one VW would be after all the parts. `results` are those of `train_part`.
 
-    So a weight that one part alone has met keeps all it learned there.
+    A weight that the parts meet often settles in each of them, and then their mean is right. One that they meet rarely
+    has only begun to move, and one VW would have made all those moves in turn. A mean loses most of that sum, so with
+    many parts each weight gets a blend of the two, by how far it could settle.
     """
-    moves, evidence = np.zeros((2, len(weights.table)), np.float32)
+    means, evidence = np.zeros((2, len(weights.table)), np.float32)
+    sums = np.zeros_like(means) if len(parts) > TUNED_PARTS else None
     for records in itertools.chain.from_iterable(map(_pieces, results)):
         index = records["index"].astype(np.intp)
-        seen = np.maximum(records["square"] - weights.squares[index], np.float32(1e-12))
-        moves[index] += seen * (records["value"] - weights.values[index])
+        before = Weights(weights.table.take(index, axis=0))
+        seen, moves = (
+            np.maximum(records["square"] - before.squares, np.float32(1e-12)),
+            records["value"] - before.values,
+        )
+        means[index] += seen * moves
         evidence[index] += seen
-    weights.values[:] += np.divide(moves, evidence, out=moves, where=evidence > 0)
+        if sums is not None:
+            sums[index] += moves * _damping(before.squares, seen)
+    np.divide(means, evidence, out=means, where=evidence > 0)
+    if sums is not None:
+        for squares, seen, mean, summed in zip(*map(_pieces, (weights.squares, evidence, means, sums)), strict=True):
+            damping = np.maximum(_damping(squares, seen), np.float32(1e-12))
+            # The step times the curvature, for which squared gradients stand. The factor was chosen on dev.
+            settled = 2 * parts[0].learning_rate * seen / np.maximum(np.sqrt(squares + seen), np.float32(1e-12))
+            mean += (summed / damping - mean) / (1 + settled)
+    weights.values[:] += means
     weights.squares[:] += evidence
+
+
+def _damping(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Twice what AdaGrad divides gradients by, on average, while their sum of squares grows by `seen`."""
+    damping: np.ndarray = np.sqrt(squares) + np.sqrt(squares + seen)
+    return damping
 
 
 def _pieces(array: np.ndarray) -> Iterator[np.ndarray]:

@@ -146,13 +146,36 @@ def test_a_round_meets_every_example_with_a_negative_exactly_once(dataset, group
     assert max(counted) <= sum(counted) / workers + largest_row
 
 
-def test_merging_counts_each_part_by_its_evidence():
+def some_parts(count):
+    return [vw.Part(None, (), 0.25, (0, number)) for number in range(count)]
+
+
+def test_merging_two_parts_counts_each_by_its_evidence():
     weights = Weights(np.array([[1, 2], [1, 2], [1, 2], [0, 0]], np.float32))
     first = np.array([(0, 3, 5), (1, 2, 3)], vw.RECORD)
     second = np.array([(0, -1, 3), (3, 4, 1)], vw.RECORD)
-    vw.merge(weights, iter([first, second]))
+    vw.merge(weights, some_parts(2), iter([first, second]))
     assert weights.values.tolist() == [(3 * 3 + 1 * -1) / 4, 2, 1, 4]
     assert weights.squares.tolist() == [2 + 3 + 1, 3, 2, 1]
+
+
+@pytest.mark.parametrize("square", [0, 4])
+def test_merging_many_parts_sums_first_steps_and_averages_settled_weights(square):
+    """Weight 0 is met once by each part, with a small gradient; 1 has settled at 3 in each; one part alone meets 2."""
+
+    def adagrad(gradients):
+        squares = square + np.cumsum(np.square(gradients))
+        return (0.25 * gradients / np.sqrt(squares)).sum(), squares[-1]
+
+    gradients = np.full(24, 0.01)
+    results = [np.array([(0, *adagrad(gradients[:1])), (1, 3, 10**6)], vw.RECORD) for _ in gradients]
+    results[5] = np.append(results[5], np.array([(2, -7, 50)], vw.RECORD))
+    weights = Weights(np.array([[0, square]] * 4, np.float32))
+    vw.merge(weights, some_parts(24), results)
+    in_turn = adagrad(gradients)[0]
+    # From squares of 0 a first step is a full one, and the later ones shrink quickly.
+    assert weights.values[0] == pytest.approx(in_turn, rel=0.01 if square else 0.5)
+    assert weights.values[1:].tolist() == pytest.approx([3, -7, 0], rel=0.01)
 
 
 def test_two_rounds_of_one_vw_equal_one_unbroken_vw(dataset, groups, tmp_path):
@@ -161,7 +184,7 @@ def test_two_rounds_of_one_vw_equal_one_unbroken_vw(dataset, groups, tmp_path):
     weights, text = Weights.zeros(BITS), b""
     for seed, group in enumerate(groups[:2]):
         part = vw.Part(recipe, (Share(group, 0, 10**6),), 0.3, (seed, 0))
-        vw.merge(weights, [vw.train_part(weights, part)])
+        vw.merge(weights, [part], [vw.train_part(weights, part)])
         for features, examples, _ in vw.part_runs(part, lambda features: features):
             text += b"".join(vw_text(features, examples))
     options = ["--adaptive", "--invariant", "-l", "0.3", "-b", str(BITS), "--predict_only_model"]

@@ -5,10 +5,11 @@ import pytest
 
 from pipelines.cli import main
 from pipelines.runners.choice import choose_runner
+from pipelines.runners.local import LocalRunner
 from pipelines.train import RoundsOnCluster
 from rulesel_core.base import storage
 from rulesel_core.dataset.manifest import read_manifest
-from rulesel_core.model import learner
+from rulesel_core.model import learner, shared_round, vw
 from rulesel_core.model.card import CARD, VW_MODEL, WEIGHTS
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
@@ -32,17 +33,35 @@ def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, t
     on_cluster = RoundsOnCluster(choose_runner(["--direct_runner_bundle_repeat=1"], 2), there)
     parts_seen = []
 
-    def run_parts(weights, parts, watch):
+    def counted_merge(weights, parts, results):
         parts_seen.append(len(parts))
-        return on_cluster(weights, parts, watch)
+        vw.merge(weights, parts, results)
 
+    monkeypatch.setattr(shared_round, "merge", counted_merge)
     expected = train_model(dataset, here, options, workers=3)
-    found = train_model(dataset, there, options, workers=3, run_parts=run_parts)
-    assert (parts_seen, found.recipe.draw is not None) == ([3, 3], drawn)
+    found = train_model(dataset, there, options, workers=3, run_parts=on_cluster)
+    assert (set(parts_seen), found.recipe.draw is not None) == ({3}, drawn)
     assert [check.examples for check in found.checks] == [check.examples for check in expected.checks]
     assert np.load(f"{here}/{WEIGHTS}").any()
     assert np.array_equal(np.load(f"{there}/{WEIGHTS}"), np.load(f"{here}/{WEIGHTS}"))
     assert storage.names_in(there) == sorted([CARD, VW_MODEL, WEIGHTS, "rulesel-model.files"])
+
+
+def test_the_submitter_reads_no_examples_and_many_parts_get_more_rounds(tmp_path, monkeypatch):
+    dataset = oracle.write_dataset(tmp_path / "dataset", {"train": random_corpus(1, size=40)}, Settings(), shards=4)
+    monkeypatch.setattr(learner, "_SMALLEST_PART", 10)
+    opened, open_row_group, in_job = [], learner.open_row_group, []
+    monkeypatch.setattr(learner, "open_row_group", lambda group: opened.append(bool(in_job)) or open_row_group(group))
+
+    class Observed(LocalRunner):
+        def run(self, build):
+            in_job.append(True)
+            super().run(build)
+            in_job.clear()
+
+    model = str(tmp_path / "model")
+    card = train_model(dataset, model, Options(bits=12), workers=4, run_parts=RoundsOnCluster(Observed(), model))
+    assert (set(opened), len(card.checks)) == ({True}, 2)
 
 
 def test_a_dataset_that_the_workers_cannot_see_is_refused(dataset, tmp_path, capsys):
