@@ -1,6 +1,7 @@
 """One whole `generate`: claim the output, shard the corpus, run the pipeline, tidy up."""
 
 import hashlib
+import math
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from pipelines.runners.runner import Runner
 from rulesel_core import __version__
 from rulesel_core.base import storage
 from rulesel_core.base.errors import DamagedWork
-from rulesel_core.base.machine import format_size, keep_freed_memory
+from rulesel_core.base.machine import format_size, keep_freed_memory, useful_threads
 from rulesel_core.base.progress import Stages, say, steps
 from rulesel_core.corpus.inventory import say_how_tables_are_read
 from rulesel_core.corpus.reader import Corpus
@@ -28,6 +29,8 @@ from rulesel_core.rules.grammar import Settings
 
 _SCRATCH_FORMAT = 5
 """Raise it with any change to what the steps send or store, so that no run continues from another layout."""
+_SHARDS_PER_WORD_BUCKET = 4
+_MOST_READING_THREADS = 4  # one thread cuts the lines for them, and cannot feed more
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Request:
 def count_steps(request: Request) -> int:
     """Reading, and each step of `GenerateExamples` that goes through the corpus or the rules."""
     settings = request.settings
-    optional = 2 * (settings.table_filter == "significance") + settings.grammar.labelled
+    optional = 2 * (settings.table_filter != "none") + settings.grammar.labelled
     return 7 + optional + 3 * bool(settings.label_vectors) + 5 * ("matches" in request.extras)
 
 
@@ -61,7 +64,8 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             keep_freed_memory()
             threading.Thread(target=import_beam).start()
         with steps(1):
-            intake = take_in(corpora, workspace.corpus, request.holdout, settings)
+            threads = useful_threads(min(runner.workers, _MOST_READING_THREADS))
+            intake = take_in(corpora, workspace.corpus, request.holdout, settings, threads)
         if workspace.has_dataset and not request.overwrite:
             manifest = read_manifest(workspace.dataset.url)
             if (manifest.inputs, manifest.settings, manifest.annotations) != (intake.digests, settings, annotations):
@@ -94,6 +98,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             contents[:8],
             TextRecord.of_corpus(corpora["train"].parts[0].source, corpora["train"].parts[0].target).stored(),
             workspace.work.url,
+            word_buckets=math.ceil(len(shards) / _SHARDS_PER_WORD_BUCKET),
         )
 
         def build(pipeline: Any) -> None:

@@ -23,9 +23,11 @@ class GenerateMatches(beam.PTransform):
         rules = table.pvalue | "Shards of the table" >> beam.FlatMap(table_shards)
 
         listed = rules | EachShard(
-            "Listing sides", job, steps.list_table_sides, lexicon, table, sends=steps.SIDE_STREAMS
+            "Listing sides", job, steps.list_table_sides, lexicon, table, sends=[*steps.SIDE_STREAMS, "sides"]
         )
-        sides = AsSingleton(listed.results | Gather("Gathering sides", job, steps.gather_sides))
+        by_slice = (listed.sides,) | "Group sides by slice" >> GroupByBucket()
+        slices = by_slice | EachBucket("Filtering sides", job, steps.filter_sides, AsList(listed.results), minor=True)
+        sides = AsSingleton(slices.results | Gather("Gathering sides", job, steps.gather_sides, AsList(listed.results)))
 
         counts = training | EachShard(
             "Counting matches", job, steps.count_side_matches, lexicon, table, sides, sends=steps.COUNT_STREAMS
@@ -35,7 +37,13 @@ class GenerateMatches(beam.PTransform):
             *(counts[stream] for stream in steps.COUNT_STREAMS),
         ) | "Group counts by side" >> GroupByBucket()
         sums = by_side | EachBucket(
-            "Summing matches", job, steps.sum_side_matches, lexicon, AsList(counts.results), sends=["outcomes"]
+            "Summing matches",
+            job,
+            steps.sum_side_matches,
+            lexicon,
+            AsList(counts.results),
+            sends=["outcomes"],
+            stores=["outcomes"],
         )
         counted = AsSingleton(sums.results | Gather("Gathering the counts", job, steps.gather_counts))
 

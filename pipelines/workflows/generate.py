@@ -25,16 +25,16 @@ class Resources(OnBeam):
     scratch: OptionalPath = setting("where to keep work files (default: inside the dataset)", metavar="DIR")
     no_disk_check: bool = setting("start even if the disk looks too small", False)
 
-    def runner_and_budget(self) -> tuple[Runner, Budget]:
+    def runner_and_budget(self, indexed: bool = False) -> tuple[Runner, Budget]:
         memory = None if self.memory is None else parse_size(self.memory)
         runner = choose_runner(list(self.beam_options), self.parts)
         if not runner.is_local:  # there the budget is for one worker process
-            return runner, Budget() if memory is None else divide_memory(memory, 1)[0]
+            return runner, Budget() if memory is None else divide_memory(memory, 1, indexed)[0]
         workers = useful_threads(runner.workers)
         if memory is not None and memory > usable_memory():
             say(f"--memory is more than this process may use, so it stays within {format_size(usable_memory())}.")
         memory = default_memory(workers) if memory is None else min(memory, usable_memory())
-        budget, workers = divide_memory(memory, workers)
+        budget, workers = divide_memory(memory, workers, indexed)
         if memory < 2 * INTERPRETER_BYTES:
             say(f"Python and its libraries take about {format_size(INTERPRETER_BYTES)}, so --memory may be exceeded.")
         return replace(runner, workers=workers), budget
@@ -68,7 +68,7 @@ def generate(given: GenerateSettings) -> Dataset:
     interruption, the same call continues.
     """
     given = with_prepared_corpora(given)
-    runner, budget = given.runner_and_budget()
+    runner, budget = given.runner_and_budget(given.table().tests_cooccurrence)
     request = given.request(given.out, budget)
     generation_run.generate(given.corpora(), request, runner)
     return Dataset(given.out)

@@ -42,7 +42,7 @@ def run(given: RunSettings) -> Result:
     """
     given, out = with_prepared_corpora(given), given.out
     dataset, model, report = (storage.join(out, name) for name in ("dataset", "model", REPORT))
-    runner, budget = given.runner_and_budget()
+    runner, budget = given.runner_and_budget(given.table().tests_cooccurrence)
     request = replace(given.request(dataset, budget), reuse=True)
     # Refuse now what training would refuse after the dataset is made.
     system, stored = given.training_options().system, (*request.extras, *["labels"] * request.settings.grammar.labelled)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import warn
+from rulesel_core.base.threads import map_in_threads
 from rulesel_core.corpus import columns
 from rulesel_core.corpus.audit import AnnotationAudit, LinkAudit, out_of_range
 from rulesel_core.corpus.columns import Status
@@ -47,10 +48,34 @@ class Finding:
     lines: tuple[str, ...]  # source, target and links
 
 
+@dataclass(frozen=True)
+class _Text:
+    """The same lines of each file of a part."""
+
+    part: CorpusPart
+    blocks: dict[str, bytes]
+    start: int  # within the part
+    count: int
+    sentence: int  # the number of the first
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    text: _Text
+    batch: pa.RecordBatch
+    rejected: list[tuple[int, str]]
+    notes: Counter[str]
+    findings: list[Finding]
+    decomposed: list[str]
+    for_link_audit: tuple[columns.Links, np.ndarray, np.ndarray, np.ndarray]
+    for_audits: dict[str, tuple[np.ndarray, np.ndarray]]
+
+
 class PairReader:
     """Iterate it for batches in `PAIR_SCHEMA`: the usable pairs of each `BATCH_LINES` input lines.
 
-    `target_trees` reads those too. With `trees_required`, a pair without a target tree is skipped.
+    `target_trees` reads those too. With `trees_required`, a pair without a target tree is skipped. `threads`
+    parse and check the lines, and change nothing of what is given, counted or refused.
     """
 
     def __init__(
@@ -59,10 +84,11 @@ class PairReader:
         target_trees: bool = False,
         on_finding: Callable[[Finding], None] | None = None,
         trees_required: bool = False,
+        threads: int = 1,
     ) -> None:
         self.corpus = corpus
         self._target_trees, self._on_finding = target_trees or trees_required, on_finding
-        self._trees_required = trees_required
+        self._trees_required, self._threads = trees_required, threads
         self.rejected: list[tuple[int, str]] = []
         self.notes: Counter[str] = Counter()
         self.warnings: list[str] = []
@@ -98,21 +124,22 @@ class PairReader:
             if name in _NOTE_NAMES
         }
         with ParallelLines(wanted) as files:
-            while True:
-                start = files.count
-                blocks, count = files.take(BATCH_LINES - self.lines % BATCH_LINES)
-                if not count:
-                    break
-                if self.corpus.options.compose_accents:
-                    blocks = {name: composed(block) for name, block in blocks.items()}
-                elif not decomposed:
-                    decomposed = _decomposed(part, blocks, start)
-                batch = self._parse(part, blocks, start, link_audit, audits)
-                self.lines += count
+            for parsed in map_in_threads(self._parse, _cut(part, files, self.lines), self._threads):
+                text = parsed.text
+                link_audit.add(text.start, *parsed.for_link_audit)
+                for name, statuses in parsed.for_audits.items():
+                    audits[name].add(text.start, *statuses)
+                decomposed = decomposed or parsed.decomposed
+                self.rejected += parsed.rejected
+                self.notes.update(parsed.notes)
+                if self._on_finding is not None:
+                    for finding in parsed.findings:
+                        self._on_finding(finding)
+                self.lines += text.count
                 # A short first block says too little, unless it is the whole file.
-                if files.count >= BATCH_LINES // 4:
+                if text.start + text.count >= BATCH_LINES // 4:
                     self._check(link_audit, *audits.values())
-                yield batch
+                yield parsed.batch
         self._check(link_audit, *audits.values())
         for warning in link_audit.warnings() + decomposed:
             self.warnings.append(warning)
@@ -123,15 +150,11 @@ class PairReader:
             for audit in audits:
                 audit.check()
 
-    def _parse(
-        self,
-        part: CorpusPart,
-        blocks: dict[str, bytes],
-        start: int,
-        link_audit: LinkAudit,
-        audits: dict[str, AnnotationAudit],
-    ) -> pa.RecordBatch:
-        options = self.corpus.options
+    def _parse(self, text: _Text) -> _Parsed:
+        """Any thread may call it."""
+        part, blocks, start, options = text.part, text.blocks, text.start, self.corpus.options
+        if options.compose_accents:
+            blocks = {name: composed(block) for name, block in blocks.items()}
         source, target = columns.read_tokens(blocks["source"]), columns.read_tokens(blocks["target"])
         links = columns.read_links(blocks["links"], part.links.one_based, part.links.target_first, options.sure_only)
         source_faults, target_faults = (
@@ -151,19 +174,18 @@ class PairReader:
             ]
         )
         kept = faults.sum(axis=0) == 0
-        link_audit.add(start, links, source.lengths, target.lengths, faults[:3].sum(axis=0) == 0)
-        findings = []
+        findings, rejected, for_audits, notes = [], [], {}, Counter[str]()
         for row in np.flatnonzero(~kept).tolist():
             fault = int(faults[:, row].argmax())
             column = part.links if fault >= 3 else part.source if source_faults[fault][row] else part.target
             reason = OTHER_SENTENCES if fault == 3 and column.format == GIZA else REASONS[fault]
             findings.append((row, reason, column))
-            self.rejected.append((self.lines + row, reason))
+            rejected.append((text.sentence + row, reason))
 
         found = {"source": source.column, "target": target.column, "links": links.column}
-        found["sentence"] = columns.as_arrow(np.arange(self.lines, self.lines + len(kept), dtype=np.int32))
+        found["sentence"] = columns.as_arrow(np.arange(text.sentence, text.sentence + len(kept), dtype=np.int32))
         # The target tree comes first, because it may decide that the pair is skipped.
-        for name, audit in sorted(audits.items(), key=lambda named: named[0] != "target_trees"):
+        for name in sorted(filter(_NOTE_NAMES.__contains__, blocks), key=lambda name: name != "target_trees"):
             column = getattr(part, name)
             if name == "source_factors":
                 factors, statuses = columns.read_factors(blocks[name], blocks["source"], column.factors)
@@ -171,30 +193,49 @@ class PairReader:
             else:
                 side = name.removesuffix("_trees")
                 found[f"{side}_tree"], statuses = columns.read_trees(blocks[name], blocks[side])
-            audit.add(start, statuses, kept)
+            for_audits[name] = statuses, kept.copy()
             required = self._trees_required and name == "target_trees"
             for row in np.flatnonzero(kept & (statuses != Status.READ)).tolist():
                 reason = _NOTES[statuses[row]].format(_NOTE_NAMES[name])
                 findings.append((row, reason, column))
                 if required:
-                    self.rejected.append((self.lines + row, reason))
+                    rejected.append((text.sentence + row, reason))
                     kept[row] = False
                 else:
-                    self.notes[reason] += 1
+                    notes[reason] += 1
         for annotation in self.corpus.annotations:
-            if f"source_{annotation}" not in audits:
-                self.notes["no_" + _NOTE_NAMES[f"source_{annotation}"]] += int(kept.sum())
+            if f"source_{annotation}" not in blocks:
+                notes["no_" + _NOTE_NAMES[f"source_{annotation}"]] += int(kept.sum())
 
+        shown = []
         if findings and self._on_finding is not None:
-            text = [blocks[name].decode(errors="ignore").split("\n") for name in ("source", "target", "links")]
+            sides = [blocks[name].decode(errors="ignore").split("\n") for name in ("source", "target", "links")]
             for row, why, column in findings:
-                lines = tuple(side[row].strip(" \t") for side in text)
-                self._on_finding(Finding(self.lines + row, why, column, start + row, lines))
+                lines = tuple(side[row].strip(" \t") for side in sides)
+                shown.append(Finding(text.sentence + row, why, column, start + row, lines))
         arrays = [
             found[field.name] if field.name in found else pa.nulls(len(kept), field.type) for field in PAIR_SCHEMA
         ]
         batch = pa.RecordBatch.from_arrays(arrays, schema=PAIR_SCHEMA)
-        return batch if kept.all() else batch.filter(columns.as_arrow(kept))
+        return _Parsed(
+            text,
+            batch if kept.all() else batch.filter(columns.as_arrow(kept)),
+            rejected,
+            notes,
+            shown,
+            [] if options.compose_accents else _decomposed(part, blocks, start),
+            (links, source.lengths, target.lengths, faults[:3].sum(axis=0) == 0),
+            for_audits,
+        )
+
+
+def _cut(part: CorpusPart, files: ParallelLines, lines_before: int) -> Iterator[_Text]:
+    while True:
+        start = files.count
+        blocks, count = files.take(BATCH_LINES - (lines_before + start) % BATCH_LINES)
+        if not count:
+            return
+        yield _Text(part, blocks, start, count, lines_before + start)
 
 
 def _decomposed(part: CorpusPart, blocks: dict[str, bytes], start: int) -> list[str]:

@@ -26,6 +26,7 @@ class Budget:
     occurrences_per_bucket: int = 3_000_000
     partitions: int = 32  # in a local run, the buckets of a partition share scratch files, and are worked on in turn
     fingerprint_mask: int = 2**64 - 1  # tests clear bits to force collisions
+    index_bytes: int = 2048 * MEGABYTE  # the most that the index of `--table-filter cooccurrence` may take
 
     def buckets(self, items: float, per_bucket: int) -> int:
         """Enough to fit memory and, unless the work is tiny, to keep the cores busy; a number that divides evenly."""
@@ -37,11 +38,18 @@ def default_memory(workers: int) -> int:
     return max(_SMALLEST, min(usable_memory() // 2, max(4, workers * 5 // 4 + 1) << 30))
 
 
-def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:
-    """The budget, and how many of `workers` it has room for."""
+def memory_for_index(size: int) -> int:
+    """The least for which `divide_memory` leaves an index so many bytes."""
+    return min(2 * size + INTERPRETER_BYTES, 8 * size)
+
+
+def divide_memory(memory: int, workers: int, indexed: bool = False) -> tuple[Budget, int]:
+    """The budget, and how many of `workers` it has room for. An index of the corpus gets half."""
     if memory < _SMALLEST:
         raise UsageError(f"--memory is only {format_size(memory)}. Give at least 32M, and 1G or more if you can.")
     usable = max(memory - INTERPRETER_BYTES, memory // 4)
+    index_bytes = usable // 2
+    usable -= indexed * index_bytes
     workers = max(1, min(workers, usable // _SMALLEST_SHARE))
     scale = min(1.0, 0.75 * usable / workers / _FULL_SHARE)
     full = Budget()
@@ -52,4 +60,5 @@ def divide_memory(memory: int, workers: int) -> tuple[Budget, int]:
         rules_per_bucket=int(full.rules_per_bucket * min(1.0, 3 * scale)),
         occurrences_per_bucket=int(full.occurrences_per_bucket * min(1.0, 2.3 * scale)),
         partitions=full.partitions // 2 if workers <= 2 else max(full.partitions, workers),  # each starts with a wait
+        index_bytes=index_bytes,
     ), workers

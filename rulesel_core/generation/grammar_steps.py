@@ -39,7 +39,7 @@ class GrammarSteps(Protocol):
     def score_rules(
         self, job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Count]
     ) -> Iterator[Blocks | TablePart]:
-        """Writes a file of the rule table, and sends its rules as "candidates"."""
+        """Writes a file of the rule table, and sends its rules as "candidates" and their keys as "table"."""
 
     def extract_examples(self, job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary) -> Iterator[Blocks]:
         """Sends the occurrences of the table's rules with their context, in the stream of the shard's split."""

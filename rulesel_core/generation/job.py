@@ -25,3 +25,5 @@ class Job:
     """How the corpus's text was prepared, for the manifest."""
     claimed_scratch: str | None = None
     """The folder around `scratch` whose file list the workers add to, if somebody will clear it away."""
+    word_buckets: int = 16
+    """How many tasks add up the shards' words, and their links. A quarter of the shards is plenty."""

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.generation.job import Job
-from rulesel_core.generation.rule_filters import (
-    Fingerprints,
-    RuleFilter,
-    build_filter,
-)
+from rulesel_core.generation.parcels import Bucket
+from rulesel_core.generation.rule_filters import FilterSlice, Fingerprints, RuleFilter, fill_slice, join_slices
 
 OCCURRENCES_PER_PART = 1 << 17
 """A source side with more is split by sentence, so that no bucket grows with its frequency."""
@@ -51,10 +48,14 @@ class TableSummary:
     source_sides: int
 
 
-def gather_table(job: Job, parts: Iterable[TablePart]) -> Iterator[TableSummary]:
+def filter_table(job: Job, bucket: Bucket, parts: Iterable[TablePart]) -> Iterator[FilterSlice]:
+    yield fill_slice(job, bucket, "table", [part.fingerprints for part in parts])
+
+
+def gather_table(job: Job, parts: Iterable[TablePart], slices: Iterable[FilterSlice]) -> Iterator[TableSummary]:
     parts = list({part.shard.path: part for part in parts}.values())
     yield TableSummary(
-        rules=build_filter(job, [part.fingerprints for part in parts], with_sides=False),
+        rules=join_slices(slices, [part.fingerprints for part in parts]),
         split_sources={source: count for part in parts for source, count in part.split_sources.items()},
         example_buckets=parts[0].example_buckets if parts else 1,
         shards=sorted((part.shard for part in parts), key=lambda shard: shard.path),

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import Progress
+from rulesel_core.base.threads import map_in_threads
 from rulesel_core.base.work_files import read_work, write_work
 from rulesel_core.corpus.pairs import PAIR_SCHEMA
 from rulesel_core.corpus.reader import Corpus, PairReader
@@ -109,10 +110,13 @@ def check_annotations(corpora: Mapping[str, Corpus], settings: Settings) -> None
             )
 
 
-def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settings: Settings | None = None) -> Intake:
+def take_in(
+    corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settings: Settings | None = None, threads: int = 1
+) -> Intake:
     """Read and check every split. With `holdout`, that many training pairs, drawn by lot, become dev.
 
-    Target trees are read only if `settings` has a use for them.
+    Target trees are read only if `settings` has a use for them. One thread cuts the files into lines and takes the
+    digest; `threads` others parse the lines, and as many store the pairs.
     """
     settings = settings or Settings()
     check_annotations(corpora, settings)
@@ -124,10 +128,11 @@ def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settin
             corpora[name],
             target_trees=settings.reads_target_trees and name == "train",
             trees_required=settings.grammar.string_to_tree,
+            threads=threads,
         )
         batches = map(lowest.offer, reader) if name == "train" else reader
         with Progress(f"Reading {name}", unit="pairs") as progress:
-            splits[name] = _store_split(storage.join(folder, name), batches, progress)
+            splits[name] = _store_split(storage.join(folder, name), batches, threads, progress)
         splits[name].rejected, splits[name].notes = reader.rejected, dict(reader.notes)
     train = splits["train"]
     if holdout:
@@ -144,31 +149,37 @@ def take_in(corpora: Mapping[str, Corpus], folder: str, holdout: int = 0, settin
     return Intake(ordered, lowest.take(_SAMPLE_PAIRS))
 
 
-def _store_split(prefix: str, batches: Iterable[pa.RecordBatch], progress: Progress | None = None) -> Split:
-    split, digest = Split(), PairDigest()
-    waiting: list[pa.RecordBatch] = []
+def _store_split(
+    prefix: str, batches: Iterable[pa.RecordBatch], threads: int = 1, progress: Progress | None = None
+) -> Split:
+    digest = PairDigest()
 
-    def store_waiting() -> None:
-        table = pa.Table.from_batches(waiting).combine_chunks()
-        digest.update(table)
-        # Named for all that was read so far, so that another job's piece is never taken for ours.
-        split.pieces.append(_store_piece(f"{prefix}-{digest.hexdigest()[:16]}.arrow", table))
-        waiting.clear()
+    def named_pieces() -> Iterator[tuple[str, pa.Table]]:
+        for piece in _pieces(batches):
+            digest.update(piece)
+            if progress is not None:
+                progress.advance(piece.num_rows)
+            # Named for all that was read so far, so that another job's piece is never taken for ours.
+            yield f"{prefix}-{digest.hexdigest()[:16]}.arrow", piece
 
+    pieces = list(map_in_threads(lambda named: _store_piece(*named), named_pieces(), threads))
+    return Split(pieces, digest.hexdigest())
+
+
+def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    waiting, size = [], 0
     for batch in batches:
         waiting.append(batch)
-        if sum(batch.get_total_buffer_size() for batch in waiting) >= _PIECE_BYTES:
-            store_waiting()
-        if progress is not None:
-            progress.advance(batch.num_rows)
+        size += batch.get_total_buffer_size()
+        if size >= _PIECE_BYTES:
+            yield pa.Table.from_batches(waiting)
+            waiting, size = [], 0
     if waiting:
-        store_waiting()
-    split.digest = digest.hexdigest()
-    return split
+        yield pa.Table.from_batches(waiting)
 
 
 def _store_piece(url: str, pairs: pa.Table) -> tuple[str, int, int]:
-    write_work(url, memoryview(serialised(pairs, None if storage.is_local(url) else "zstd")))
+    write_work(url, memoryview(serialised(pairs.combine_chunks(), None if storage.is_local(url) else "zstd")))
     return url, pairs.num_rows, len(pc.list_flatten(pairs["source"]))
 
 
@@ -204,7 +215,7 @@ class _LowestLots:
         self._rows = 0
 
     def offer(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        self._kept.append(batch.filter(_lots(batch) <= self._bar))
+        self._kept.append(batch.take(np.flatnonzero(_lots(batch) <= self._bar)))
         self._rows += self._kept[-1].num_rows
         if self._rows > 2 * self._size:
             lowest = self.take(self._size)

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -12,6 +12,7 @@ from rulesel_core.base import storage
 from rulesel_core.base.cancellation import stop_if_cancelled
 from rulesel_core.base.errors import DamagedWork
 
+Key = TypeVar("Key", bound=Hashable)
 Loaded = TypeVar("Loaded")
 
 
@@ -43,13 +44,13 @@ def serialised(table: pa.Table, compression: str | None = None) -> pa.Buffer:
     return sink.getvalue()
 
 
-def shared_by_threads(load: Callable[[str], Loaded]) -> Callable[[str], Loaded]:
+def shared_by_threads(load: Callable[[Key], Loaded]) -> Callable[[Key], Loaded]:
     """Keep the last thing loaded, once for the whole process."""
     cached, lock = functools.lru_cache(maxsize=1)(load), threading.Lock()
 
-    def load_once(url: str) -> Loaded:
+    def load_once(key: Key) -> Loaded:
         with lock:
-            return cached(url)
+            return cached(key)
 
     return load_once
 

@@ -1,5 +1,6 @@
 """The first pass over the shards. It gives the `Lexicon`, finds the pairs that must be skipped and stores the rest."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,31 +8,31 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import DatasetShard
 from rulesel_core.dataset.sentences import sentence_part, sentence_schema, write_sentences
+from rulesel_core.features.hashing import murmur3
+from rulesel_core.features.vocabulary import string_buffers
+from rulesel_core.generation.ghkm.shuffling import received, send
 from rulesel_core.generation.grammar_steps import steps_of
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon, Numbers, without_sentences
+from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.shards import Shard
 from rulesel_core.generation.side_data import load_arrays, store_arrays
 from rulesel_core.rules.ghkm import composition
 from rulesel_core.rules.sentences import LAYERS, Sentences, Vocabulary, encode, vocabulary_of, with_none
 
-_MERGE_ROWS = 2_000_000
 _ONE_IN = 8  # pairs whose occurrences are counted, to size the buckets
 _REASONS = {composition.TOO_MANY: "too_many_occurrences", composition.UNUSABLE_TREE: "unusable_target_tree"}
 
 
 @dataclass(frozen=True)
 class ShardSurvey:
-    """One shard's words and links, in the file `url`."""
-
     shard: Shard
-    url: str
+    links: str | None  # a file with a training shard's words, and how often each two are linked
     pairs: int
     occurrences: int
     skipped: dict[int, str]  # why, by sentence number
@@ -41,8 +42,23 @@ class ShardSurvey:
     def counters(self) -> dict[str, int]:
         return {"pairs": self.pairs}
 
+    @property
+    def name(self) -> str:
+        return self.shard.name
 
-def survey_shard(job: Job, shard: Shard) -> Iterator[ShardSurvey]:
+    @property
+    def among(self) -> int | None:
+        return self.shard.among
+
+
+@dataclass(frozen=True)
+class WordCounts:
+    """The words of one bucket, in the file `url`."""
+
+    url: str
+
+
+def survey_shard(job: Job, shard: Shard) -> Iterator[Blocks | ShardSurvey]:
     pairs = shard.read()
     vocabulary = vocabulary_of(pairs)
     sentences = encode(pairs, vocabulary)
@@ -51,15 +67,30 @@ def survey_shard(job: Job, shard: Shard) -> Iterator[ShardSurvey]:
     if skipped:
         pairs = without_sentences(pairs, skipped)
         sentences = encode(pairs, vocabulary)
-    training = shard.split == "train"
-    arrays: dict[str, Any] = dict(vocabulary)
-    for layer in LAYERS:
-        arrays[f"{layer} count"] = training * np.bincount(getattr(sentences, layer), minlength=len(vocabulary[layer]))
-    if training:
-        arrays["link"], arrays["link count"] = np.unique(_linked_words(sentences), return_counts=True)
-    url = store_arrays(storage.join(job.scratch, "surveys"), arrays)
+    links = None
+    if training := shard.split == "train":
+        linked, counts = np.unique(_linked_words(sentences), return_counts=True)
+        arrays = {"source": vocabulary["source"], "target": vocabulary["target"], "link": linked, "count": counts}
+        links = store_arrays(storage.join(job.scratch, "surveys"), arrays)
+    yield _words(job, vocabulary, sentences, training)
     stored = _store_pairs(job, shard, pairs)
-    yield ShardSurvey(shard, url, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped, stored)
+    yield ShardSurvey(shard, links, len(sentences.numbers), int(occurrences.clip(0).sum()), skipped, stored)
+
+
+def _words(job: Job, vocabulary: Vocabulary, sentences: Sentences, counted: bool) -> Blocks:
+    counts = [np.bincount(getattr(sentences, layer), minlength=len(vocabulary[layer]))[1:] for layer in LAYERS]
+    words = pa.concat_arrays([vocabulary[layer][1:] for layer in LAYERS])
+    layers = np.repeat(np.arange(len(LAYERS), dtype=np.int8), list(map(len, counts)))
+    rows = pa.table({"layer": layers, "word": words, "count": counted * np.concatenate(counts)})
+    return send("words", rows, murmur3(*string_buffers(words), 0) % job.word_buckets, job.word_buckets)
+
+
+def sum_words(job: Job, bucket: Bucket) -> Iterator[WordCounts]:
+    sums = (
+        pa.table(received(bucket, "words")).group_by(["layer", "word"], use_threads=False).aggregate([("count", "sum")])
+    )
+    columns = {name.removesuffix("_sum"): sums[name].combine_chunks() for name in sums.column_names}
+    yield WordCounts(store_arrays(storage.join(job.scratch, "words"), columns))
 
 
 def _store_pairs(job: Job, shard: Shard, pairs: pa.Table) -> DatasetShard | None:
@@ -68,7 +99,8 @@ def _store_pairs(job: Job, shard: Shard, pairs: pa.Table) -> DatasetShard | None
     return write_sentences(job.out, path, pairs.select(sentence_schema(job.annotations, job.settings).names))
 
 
-def build_lexicon(job: Job, surveys: Iterable[ShardSurvey]) -> Iterator[Lexicon]:
+def build_lexicon(job: Job, surveys: Iterable[ShardSurvey], words: Iterable[WordCounts]) -> Iterator[Lexicon]:
+    """It still lacks the word translation tables, which need its ids."""
     surveys = sorted({survey.shard.name: survey for survey in surveys}.values(), key=lambda survey: survey.shard.name)
     training = [survey for survey in surveys if survey.shard.split == "train"]
     pairs: Counter[str] = Counter()
@@ -88,19 +120,11 @@ def build_lexicon(job: Job, surveys: Iterable[ShardSurvey]) -> Iterator[Lexicon]
             f"No training pair gives at most {job.settings.max_occurrences:,} occurrences. "
             "Check the corpus and its links, or raise --max-occurrences."
         )
-    vocabulary, target_counts = _merged_vocabulary(surveys)
-    links, counts = _merged_links(training, vocabulary)
-    sources, targets = links >> 32, links & 0xFFFFFFFF
-    arrays = {
-        **vocabulary,
-        "target count": target_counts,
-        **_word_weights("source", sources, targets, counts, len(vocabulary["source"])),
-        **_word_weights("target", targets, sources, counts, len(vocabulary["target"])),
-    }
-    url = store_arrays(job.scratch, arrays)
+    url = store_arrays(job.scratch, _vocabulary(words))
     occurrences = {survey.shard.name: survey.occurrences for survey in training}
     files = {split: [s.sentences for s in surveys if s.shard.split == split and s.sentences] for split in pairs}
-    yield Lexicon(url, dict(pairs), sum(occurrences.values()), skipped, names, occurrences, files)
+    firsts = dict(zip(occurrences, itertools.accumulate((s.pairs for s in training), initial=0), strict=False))
+    yield Lexicon(url, dict(pairs), sum(occurrences.values()), skipped, names, occurrences, files, firsts)
 
 
 def _linked_words(sentences: Sentences) -> Numbers:
@@ -111,52 +135,14 @@ def _linked_words(sentences: Sentences) -> Numbers:
     return np.concatenate([linked, np.delete(sources, source_ends), np.delete(targets, target_ends)])
 
 
-def _merged_vocabulary(surveys: list[ShardSurvey]) -> tuple[Vocabulary, Numbers]:
-    """And the target words' counts. Frequent words get small ids, and so few bytes, however the corpus was cut."""
-
-    def summed(tables: list[pa.Table]) -> pa.Table:
-        sums = pa.concat_tables(tables).group_by("word", use_threads=False).aggregate([("count", "sum")])
-        return pa.table({"word": sums["word"], "count": sums["count_sum"]})
-
-    counts: dict[str, list[pa.Table]] = {layer: [] for layer in LAYERS}
-    for survey in surveys:
-        arrays = load_arrays(survey.url)
-        for layer, tables in counts.items():
-            tables.append(pa.table({"word": arrays[layer], "count": arrays[f"{layer} count"]}).slice(1))
-            if sum(map(len, tables[1:])) > max(_MERGE_ROWS, len(tables[0])):
-                tables[:] = [summed(tables)]
-    order = [("count", "descending"), ("word", "ascending")]
-    merged = {layer: summed(tables).sort_by(order) for layer, tables in counts.items()}
-    vocabulary = {layer: with_none(table["word"].combine_chunks()) for layer, table in merged.items()}
-    return vocabulary, np.append(0, merged["target"]["count"].to_numpy())
-
-
-def _merged_links(surveys: list[ShardSurvey], vocabulary: Vocabulary) -> tuple[Numbers, Numbers]:
-    def summed(parts: list[tuple[Numbers, Numbers]]) -> tuple[Numbers, Numbers]:
-        links, inverse = np.unique(np.concatenate([links for links, _ in parts]), return_inverse=True)
-        return links, np.bincount(inverse, np.concatenate([counts for _, counts in parts])).astype(np.int64)
-
-    parts: list[tuple[Numbers, Numbers]] = []
-    for survey in surveys:
-        arrays = load_arrays(survey.url)
-        sources, targets = (
-            pc.index_in(arrays[side], vocabulary[side]).to_numpy().astype(np.int64) for side in ("source", "target")
+def _vocabulary(parts: Iterable[WordCounts]) -> dict[str, Any]:
+    """With the words' counts. Frequent words get small ids, and so few bytes, however the corpus was cut."""
+    words = pa.concat_tables(pa.table(load_arrays(url)) for url in {part.url for part in parts})
+    arrays: dict[str, Any] = {}
+    for number, layer in enumerate(LAYERS):
+        own = words.filter(words["layer"].to_numpy() == number).sort_by(
+            [("count", "descending"), ("word", "ascending")]
         )
-        links = arrays["link"].to_numpy()
-        parts.append((sources[links >> 32] << 32 | targets[links & 0xFFFFFFFF], arrays["link count"].to_numpy()))
-        if sum(len(links) for links, _ in parts[1:]) > max(_MERGE_ROWS, len(parts[0][0])):
-            parts = [summed(parts)]
-    return summed(parts)
-
-
-def _word_weights(side: str, given: Numbers, words: Numbers, counts: Numbers, size: int) -> dict[str, Any]:
-    """w(word | given) in compressed rows."""
-    exact = counts / np.bincount(given, counts)[given]
-    # Moses keeps seven decimals. So do we, for equal scores, unless that would make a seen translation impossible.
-    rounded = exact.round(7)
-    order = np.argsort(given, kind="stable")
-    return {
-        f"rows given {side}": np.concatenate([[0], np.cumsum(np.bincount(given, minlength=size))]),
-        f"word given {side}": words[order].astype(np.int32),
-        f"weight given {side}": np.where(rounded > 0, rounded, exact)[order],
-    }
+        arrays[layer] = with_none(own["word"].combine_chunks())
+        arrays[f"{layer} count"] = np.append(0, own["count"].to_numpy())
+    return arrays

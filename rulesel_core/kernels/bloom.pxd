@@ -23,9 +23,5 @@ cdef inline void prefetch_bloom(const Bloom* bloom, uint64_t hashed) noexcept no
     prefetch(bloom.words + spread(hashed, bloom.size))
 
 
-cdef inline void add_to_bloom(Bloom* bloom, uint64_t hashed) noexcept nogil:
-    bloom.words[spread(hashed, bloom.size)] |= bloom_bits(hashed)
-
-
 cdef inline bint may_hold(const Bloom* bloom, uint64_t hashed) noexcept nogil:
     return bloom.size == 0 or bloom_bits(hashed) & ~bloom.words[spread(hashed, bloom.size)] == 0

@@ -95,7 +95,7 @@ GRAMMARS: dict[str, AnyGrammar] = {
     "ghkm": GhkmGrammar(),
 }
 
-TABLE_FILTERS = ("significance", "none")
+TABLE_FILTERS = ("significance", "cooccurrence", "none")
 LABEL_VECTORS = ("source", "target")
 
 _TABLE_SETTINGS = ("grammar", "table_filter", "top", "max_occurrences")
@@ -115,7 +115,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.table_filter not in TABLE_FILTERS:
-            raise UsageError(f"--table-filter is {self.table_filter!r}. Choose {' or '.join(TABLE_FILTERS)}.")
+            raise UsageError(f"--table-filter is {self.table_filter!r}. Choose one of {', '.join(TABLE_FILTERS)}.")
+        if self.tests_cooccurrence and self.grammar.string_to_tree:
+            raise UsageError(
+                "--table-filter cooccurrence looks for a rule's words, and many string-to-tree rules have none. "
+                "Choose significance or none."
+            )
         if self.top is not None and self.top < 1:
             raise UsageError(f"--top is {self.top}. Give 1 or more, or leave it out to keep every target side.")
         if not 1 <= self.max_occurrences <= 100_000_000:
@@ -132,8 +137,12 @@ class Settings:
         return self.grammar.string_to_tree or "target" in self.label_vectors
 
     @property
+    def tests_cooccurrence(self) -> bool:
+        return self.table_filter == "cooccurrence"
+
+    @property
     def least_pairs(self) -> int:
-        """A rule from fewer training pairs cannot pass the table filter."""
+        """A rule that is extracted from fewer training pairs cannot pass the table filter."""
         return 2 if self.table_filter == "significance" else 1
 
     def of_table(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ cdef class TableFilter:
     """For one thread."""
 
     def __init__(self, settings, training_pairs):
-        self.tested_against = training_pairs if settings.table_filter == "significance" else 0
+        self.tested_against = 0 if settings.table_filter == "none" else training_pairs
         self.top = settings.top
 
     cdef bint passes(self, double pairs, double source_pairs, double target_pairs) noexcept nogil:

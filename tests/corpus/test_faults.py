@@ -107,6 +107,24 @@ def test_drift_is_located(prefix, ending, blamed):
     assert 300 <= len(read(prefix, lenient=True)) <= 400
 
 
+def test_threads_give_the_same_pairs_counts_and_first_fault(prefix, monkeypatch):
+    monkeypatch.setattr("rulesel_core.corpus.reader.BATCH_LINES", 20)
+
+    def read_with(threads):
+        found = []
+        reader = PairReader(find_corpus(prefix, "fr-en"), on_finding=found.append, threads=threads)
+        return list(reader), reader.rejected, reader.notes, found
+
+    set_lines(prefix, "align", {5: "", 170: "0-99"})
+    assert read_with(4)[1] == [(5, "no_links"), (170, "link_out_of_range")]
+    assert read_with(4) == read_with(1)
+    # Reading ahead meets the end of the shorter file before the lines that show where it drifts are checked.
+    edit(prefix, "en", lambda lines: lines[:330] + lines[331:])
+    for threads in (1, 4):
+        with pytest.raises(UsageError, match="line 33.: from about here on"):
+            read_with(threads)
+
+
 def test_decomposed_accents_draw_a_warning_with_the_flag(prefix):
     clean = read(prefix)
     set_lines(prefix, "fr", {77: " ".join(PAIRS[77].source).replace("é", "e\u0301")})

@@ -25,18 +25,21 @@ STAGES = {
     "take_in": ("corpus/train", 1),
     "survey_shard": ("surveys/", 3),
     "build_lexicon": ("done/build_lexicon", 1),
+    "weigh_links": ("weights/", 2),
     "fingerprint_rules": ("shuffle/fingerprints", 10),
     "find_repeated": ("done/find_repeated", 4),
     "gather_repeated": ("done/gather_repeated", 1),
     "count_rules": ("shuffle/rule_counts", 20),
     "sum_rules": ("shuffle/rules/", 60),
     "score_rules": ("rules/part", 5),
+    "filter_table": ("done/filter_table", 1),
     "gather_table": ("done/gather_table", 1),
     "extract_examples": ("shuffle/train", 20),
     "attach_negatives": ("data/train/part", 5),
     "finish_dataset": ("manifest.json", 1),
     "tidying up": ("done/finish_dataset", 1),
 }
+SHORT_STEPS = ("sum_words", "send_links", "add_weights", "filter_repeated")
 ANOTHER_PROCESS = [sys.executable, disturbed_run.__file__, "SIGKILL", "no such file", "1"]
 
 
@@ -188,7 +191,7 @@ def test_work_for_other_inputs_or_settings_is_not_reused(command, undisturbed, t
     tasks_run.clear()
     assert main(command) == 0
     assert len(finished & set(tasks_run)) > 40
-    assert {step for step, _ in tasks_run} == set(list(STAGES)[1:-1])
+    assert {step for step, _ in tasks_run} == {*list(STAGES)[1:-1], *SHORT_STEPS}
     assert contents("data") == undisturbed[1]
 
 

@@ -3,6 +3,7 @@
 Spans are (start, end) over words [start, end). Pairs are `plain_corpus.Pair`.
 """
 
+import functools
 import hashlib
 import itertools
 import math
@@ -177,6 +178,7 @@ def _lexical_weight(given, symbols, links, translations):
     return weight
 
 
+@functools.cache
 def is_significant(pairs, source_pairs, target_pairs, total):
     """-ln p > ln N + 0.001, where p is the one-sided Fisher exact test."""
     tables = sum(
@@ -184,6 +186,30 @@ def is_significant(pairs, source_pairs, target_pairs, total):
         for both in range(pairs, min(source_pairs, target_pairs) + 1)
     )
     return math.log(math.comb(total, target_pairs)) - math.log(tables) > math.log(total) + 0.001
+
+
+def holders_of(sentences):
+    """A function that gives the numbers of the sentences that have each of a side's runs of words somewhere."""
+    texts = [f" {' '.join(words)} " for words in sentences]
+    with_word = defaultdict(set)
+    for number, words in enumerate(sentences):
+        for word in words:
+            with_word[word].add(number)
+
+    @functools.cache
+    def with_run(run):
+        text = f" {' '.join(run)} "
+        return {number for number in min((with_word[word] for word in run), key=len) if text in texts[number]}
+
+    everyone = set(range(len(texts)))
+
+    @functools.cache
+    def holders(side):
+        stretches = itertools.groupby(parse_side(side), lambda symbol: isinstance(symbol, str))
+        found = [with_run(tuple(run)) for are_words, run in stretches if are_words]
+        return functools.reduce(set.intersection, found) if found else everyone
+
+    return holders
 
 
 def unnumbered(target):
@@ -206,6 +232,7 @@ def rule_table(pairs, settings=DEFAULTS):
             target_pairs[found.target].add(pair.sentence)
     forward = _word_translations((pair.source, pair.target, pair.links) for pair in pairs)
     backward = _word_translations((pair.target, pair.source, _swapped(pair.links)) for pair in pairs)
+    with_source, with_target = holders_of([pair.source for pair in pairs]), holders_of([pair.target for pair in pairs])
 
     rules = []
     for (source, target), counts in alignments.items():
@@ -216,6 +243,10 @@ def rule_table(pairs, settings=DEFAULTS):
         }
         if settings.table_filter == "significance" and not is_significant(**seen, total=len(pairs)):
             continue
+        if settings.table_filter == "cooccurrence":
+            sources, targets = with_source(source), with_target(target)
+            if not is_significant(len(sources & targets), len(sources), len(targets), len(pairs)):
+                continue
         source_symbols, target_symbols, count = parse_side(source), parse_side(target), sum(counts.values())
         links = _best_links(counts, len(target_symbols))
         inverse_links = _best_links({tuple(_swapped(one)): n for one, n in counts.items()}, len(source_symbols))

@@ -28,7 +28,7 @@ def count_labels(job: Job, shard: Shard, lexicon: Lexicon) -> Iterator[LabelCoun
     chosen = {
         "all": sentences.target_label,
         "top": sentences.target_label[sentences.target_node_ends - sentences.target_node_starts == lengths],
-        "unknown": sentences.target_label[word_nodes[words.target_counts[sentences.target] == 1]],
+        "unknown": sentences.target_label[word_nodes[words.counts("target")[sentences.target] == 1]],
     }
     counts = {}
     for kind, labels in chosen.items():

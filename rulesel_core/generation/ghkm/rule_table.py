@@ -30,7 +30,7 @@ from rulesel_core.generation.ghkm.shuffling import (
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon
 from rulesel_core.generation.parcels import Blocks, Bucket
-from rulesel_core.generation.rule_filters import RuleFilter, store_fingerprints
+from rulesel_core.generation.rule_filters import RuleFilter, send_to_filter
 from rulesel_core.generation.rule_table import Count, TablePart, total
 from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.ghkm.extraction import RULE, SOURCE, TARGET
@@ -165,7 +165,8 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
         "candidates", candidates.take(ranges(first[copied], sizes[copied])), np.repeat(numbers, sizes[copied]), buckets
     )
     split = rules["source_key"].take(first[parts > 1]).cast(pa.binary()).to_pylist()
-    fingerprints = store_fingerprints(job, rules["fingerprint"].to_numpy())
+    keys, fingerprints = send_to_filter("table", rules["fingerprint"].to_numpy(), bucket.name, bucket.among)
+    yield keys
     yield TablePart(shard, len(first), fingerprints, dict(zip(split, parts[parts > 1].tolist(), strict=True)), buckets)
 
 

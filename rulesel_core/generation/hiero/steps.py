@@ -15,12 +15,14 @@ from rulesel_core.generation.job import Job
 from rulesel_core.generation.lexicon import Lexicon, Numbers
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.rows import SplitPart
-from rulesel_core.generation.rule_filters import RuleFilter, store_fingerprints
+from rulesel_core.generation.rule_filters import RuleFilter, send_to_filter
 from rulesel_core.generation.rule_table import Count, TablePart, TableSummary, total
+from rulesel_core.generation.run_index import longest_runs, run_indexes
 from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.ghkm.composition import TOO_MANY
 from rulesel_core.rules.grammar import Settings
 from rulesel_core.rules.hiero import fingerprints
+from rulesel_core.rules.hiero.cooccurrence import CooccurrenceTest
 from rulesel_core.rules.hiero.counting import RuleCounter
 from rulesel_core.rules.hiero.extraction import Extractor
 from rulesel_core.rules.hiero.scoring import RuleTable
@@ -49,7 +51,10 @@ def fingerprint_rules(job: Job, shard: Shard, lexicon: Lexicon) -> Iterator[Bloc
 def count_rules(job: Job, shard: Shard, lexicon: Lexicon, repeated: RuleFilter) -> Iterator[Blocks | Count]:
     budget = job.budget
     rules = repeated.rules + repeated.false_alarms * RULES_PER_OCCURRENCE * lexicon.occurrences
-    counter = RuleCounter(Extractor(lexicon.sentences(shard), job.settings, budget.fingerprint_mask), repeated.words)
+    sentences = lexicon.sentences(shard)
+    # A side with a run of words that only one pair has cannot co-occur twice with anything.
+    longest = longest_runs(job, sentences, lexicon) if lexicon.index else None
+    counter = RuleCounter(Extractor(sentences, job.settings, budget.fingerprint_mask), repeated.words, longest)
     for streams in counter.count(budget.buckets(rules, budget.rules_per_bucket), budget.buffer_bytes):
         yield from map(Blocks, ("source_counts", "target_counts", "rule_counts"), streams)
         streams.clear()
@@ -69,7 +74,9 @@ def sum_rules(job: Job, bucket: Bucket) -> Iterator[Blocks | Count]:
 
 def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Count]) -> Iterator[Blocks | TablePart]:
     words = lexicon.words
-    table = RuleTable(*words.formatters, TableFilter(job.settings, lexicon.pairs["train"]))
+    table_filter = TableFilter(job.settings, lexicon.pairs["train"])
+    cooccurrence = CooccurrenceTest(*run_indexes(lexicon), table_filter) if lexicon.index else None
+    table = RuleTable(*words.formatters, table_filter, cooccurrence)
     for block in bucket.blocks("source_counts"):
         table.add_sources(block)
     for block in bucket.blocks("rules"):
@@ -82,8 +89,9 @@ def score_rules(job: Job, bucket: Bucket, lexicon: Lexicon, occurrences: list[Co
     buckets = job.budget.buckets(total(occurrences, "passed"), job.budget.occurrences_per_bucket)
     blocks, split_sources = table.send_candidates(buckets, rule_table.OCCURRENCES_PER_PART, job.budget.fingerprint_mask)
     yield Blocks("candidates", blocks)
-    stored = store_fingerprints(job, table.fingerprints(job.budget.fingerprint_mask))
-    yield TablePart(shard, source_sides, stored, split_sources, buckets)
+    keys, sent = send_to_filter("table", table.fingerprints(job.budget.fingerprint_mask), bucket.name, bucket.among)
+    yield keys
+    yield TablePart(shard, source_sides, sent, split_sources, buckets)
 
 
 def extract_examples(job: Job, shard: Shard, lexicon: Lexicon, table: TableSummary) -> Iterator[Blocks]:

@@ -29,7 +29,14 @@ from rulesel_core.generation.matches.writer import (
 )
 from rulesel_core.generation.parcels import Blocks, Bucket
 from rulesel_core.generation.rows import EXAMPLE_COUNTS, SplitPart
-from rulesel_core.generation.rule_filters import Fingerprints, RuleFilter, build_filter, store_fingerprints
+from rulesel_core.generation.rule_filters import (
+    FilterSlice,
+    Fingerprints,
+    RuleFilter,
+    fill_slice,
+    join_slices,
+    send_to_filter,
+)
 from rulesel_core.generation.rule_table import OCCURRENCES_PER_PART, Count, TableShard, TableSummary, total
 from rulesel_core.generation.shards import Shard
 from rulesel_core.rules.hiero.extraction import Extractor
@@ -78,11 +85,15 @@ def list_table_sides(
         blocks, beginnings = list_sides(offsets, symbols, language == "target", _count_buckets(job, table))
         keys.append(beginnings)
         yield Blocks(stream_name, blocks)
-    yield store_fingerprints(job, pc.unique(pa.array(np.concatenate(keys))).to_numpy())
+    yield from send_to_filter("sides", pc.unique(pa.array(np.concatenate(keys))).to_numpy(), shard.name, shard.among)
 
 
-def gather_sides(job: Job, found: Iterable[Fingerprints]) -> Iterator[RuleFilter]:
-    yield build_filter(job, found, with_sides=False)
+def filter_sides(job: Job, bucket: Bucket, sent: Iterable[Fingerprints]) -> Iterator[FilterSlice]:
+    yield fill_slice(job, bucket, "sides", sent)
+
+
+def gather_sides(job: Job, slices: Iterable[FilterSlice], sent: Iterable[Fingerprints]) -> Iterator[RuleFilter]:
+    yield join_slices(slices, sent)
 
 
 def count_side_matches(

@@ -18,7 +18,7 @@ from rulesel_core.kernels.key_table cimport (
     KeyTable, clear_table, close_table, insert, key_of, key_size, next_value, open_table, prefetch_entry, prefetch_slot,
     table_bytes,
 )
-from rulesel_core.rules.hiero.extraction cimport Extractor, Occurrence
+from rulesel_core.rules.hiero.extraction cimport Extractor, Gap, Occurrence
 from rulesel_core.rules.hiero.numbering cimport SideNumbers
 from rulesel_core.rules.keys cimport RECORD_BYTES, field_size, hash_field, put_count, source_hash, target_hash
 
@@ -53,10 +53,15 @@ cdef struct Pending:
 
 @cython.final
 cdef class RuleCounter:
-    """Counts what the Bloom filter `repeated` may hold."""
+    """Counts what the Bloom filter `repeated` may hold.
+
+    `longest_runs` may give, for each source token and each target token, the longest run of words that begins there
+    in a side worth counting.
+    """
 
     cdef Extractor extractor
     cdef const uint64_t[::1] repeated
+    cdef const uint8_t[::1] source_runs, target_runs
     cdef Bloom bloom
     cdef KeyTable tables[3]
     cdef SideNumbers sources, targets, rules  # rules with one number have the same links
@@ -66,7 +71,8 @@ cdef class RuleCounter:
     cdef Buffer keys
     cdef readonly uint64_t occurrences, rule_occurrences  # all, and those that passed as rules
 
-    def __init__(self, Extractor extractor, const uint64_t[::1] repeated):
+    def __init__(self, Extractor extractor, const uint64_t[::1] repeated, longest_runs=None):
+        self.source_runs, self.target_runs = longest_runs or (b"", b"")
         self.extractor, self.repeated, self.bloom = extractor, repeated, view_bloom(repeated)
         self.sources, self.targets, self.rules = [
             SideNumbers(is_target, extractor.limits.max_span, extractor.limits.max_holes) for is_target in (0, 1, 1)
@@ -112,11 +118,11 @@ cdef class RuleCounter:
         for index in range(self.sources.count):
             first = self.sources.firsts[index + 1]
             pending[index].hashed, pending[index].number = source_hash(occurrences[first].fingerprint), index + 1
-        self.tally(SOURCE, self.sources, self.sift(self.sources.count), sentence)
+        self.tally(SOURCE, self.sources, self.sift(self.without_long_runs(SOURCE, self.sources, sentence)), sentence)
         for index in range(self.targets.count):
             first = self.targets.firsts[index + 1]
             pending[index].hashed, pending[index].number = target_hash(occurrences[first].fingerprint), index + 1
-        self.tally(TARGET, self.targets, self.sift(self.targets.count), sentence)
+        self.tally(TARGET, self.targets, self.sift(self.without_long_runs(TARGET, self.targets, sentence)), sentence)
         for index in range(self.rules.count):  # a rule can be repeated only if its sides are
             first = self.rules.firsts[index + 1]
             pending[size].hashed, pending[size].number = mix(occurrences[first].fingerprint), index + 1
@@ -148,6 +154,22 @@ cdef class RuleCounter:
             source.occurrences += rules[index + 1].occurrences
             targets[self.targets.numbers[index]].count += rules[index + 1].count
         return 0
+
+    cdef size_t without_long_runs(self, Kind kind, SideNumbers sides, Py_ssize_t sentence) noexcept nogil:
+        """Keep those of `pending` whose runs are worth counting."""
+        if not self.source_runs.shape[0]:
+            return sides.count
+        cdef const uint8_t* sources = &self.source_runs[self.extractor.source_offsets[sentence]]
+        cdef const uint8_t* targets = &self.target_runs[self.extractor.target_offsets[sentence]]
+        cdef const Occurrence* found
+        cdef size_t index, kept = 0
+        for index in range(sides.count):
+            found, self.pending[kept] = &self.extractor.occurrences[sides.firsts[index + 1]], self.pending[index]
+            if kind == SOURCE:
+                kept += runs_fit(sources + found.source_start, found.source_width, found.source_gaps, found.holes)
+            else:
+                kept += runs_fit(targets + found.target_start, found.target_width, found.target_gaps, found.holes)
+        return kept
 
     cdef size_t sift(self, size_t size) noexcept nogil:
         """Keep those of `pending` that the filter may hold."""
@@ -239,6 +261,15 @@ cdef class RuleCounter:
             tally = <RuleTally*>next_value(table, tally)
         clear_table(table)
         return 0
+
+
+cdef inline bint runs_fit(const uint8_t* longest, int width, const Gap* gaps, int holes) noexcept nogil:
+    cdef int at = 0, hole
+    for hole in range(holes):
+        if gaps[hole].offset - at > longest[at]:
+            return False
+        at = gaps[hole].offset + gaps[hole].width
+    return at == width or width - at <= longest[at]
 
 
 cdef inline Amount* zero_amounts(vector[Amount]& amounts, size_t count) except NULL nogil:

@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t, uint8_t, uint64_t
 from libc.stdlib cimport free
 from libcpp.vector cimport vector
 
-from rulesel_core.kernels.bloom cimport Bloom, add_to_bloom, prefetch_bloom, view_bloom
+from rulesel_core.kernels.bloom cimport bloom_bits
 from rulesel_core.kernels.buffers cimport PADDING, Buffer, Outbox, append, hand_over, release, zeroed
 from rulesel_core.kernels.hashing cimport mix, prefetch, spread, word_at
 from rulesel_core.rules.hiero.extraction cimport Extractor
@@ -82,20 +82,32 @@ def repeated_fingerprints(blocks, size_t total_bytes):
         release(&repeated)
 
 
-def add_rules(uint64_t[::1] words, const uint8_t[::1] fingerprints, bint with_sides):
-    """Put rules, and if asked their two sides, into the Bloom filter `words`."""
-    cdef Bloom bloom = view_bloom(words)
-    cdef size_t count = fingerprints.shape[0] // 8 if bloom.size else 0, index
-    cdef uint64_t fingerprint
+def send_keys(const uint64_t[::1] fingerprints, bint with_sides, size_t slices):
+    """Blocks, by slice of a Bloom filter, with the keys of some rules and, if asked, of their two sides."""
+    cdef Outbox outbox = Outbox(slices)
+    cdef uint64_t keys[3]
+    cdef Py_ssize_t index
+    cdef int kind
+    with nogil:
+        for index in range(fingerprints.shape[0]):
+            keys[0], keys[1] = mix(fingerprints[index]), source_hash(fingerprints[index])
+            keys[2] = target_hash(fingerprints[index])
+            for kind in range(3 if with_sides else 1):
+                append(&outbox.buckets[spread(keys[kind], slices)], keys + kind, 8)
+    return outbox.take()
+
+
+def add_keys(uint64_t[::1] words, size_t number, size_t slices, const uint8_t[::1] block):
+    """Put a block of `send_keys` into `words`, which are slice `number` of a filter of equal slices."""
+    cdef size_t size = words.shape[0], count = (block.shape[0] - PADDING) // 8, index, at
+    cdef uint64_t key
     with nogil:
         for index in range(count):
-            fingerprint = word_at(&fingerprints[8 * min(index + LOOK_AHEAD, count - 1)])
-            prefetch_bloom(&bloom, mix(fingerprint))
-            if with_sides:
-                prefetch_bloom(&bloom, source_hash(fingerprint))
-                prefetch_bloom(&bloom, target_hash(fingerprint))
-            fingerprint = word_at(&fingerprints[8 * index])
-            add_to_bloom(&bloom, mix(fingerprint))
-            if with_sides:
-                add_to_bloom(&bloom, source_hash(fingerprint))
-                add_to_bloom(&bloom, target_hash(fingerprint))
+            key = word_at(&block[8 * min(index + LOOK_AHEAD, count - 1)])
+            prefetch(&words[0] + spread(key, slices * size) - number * size)
+            key = word_at(&block[8 * index])
+            at = spread(key, slices * size) - number * size
+            if at >= size:
+                with gil:
+                    raise ValueError("a key belongs to another slice")
+            words[at] |= bloom_bits(key)

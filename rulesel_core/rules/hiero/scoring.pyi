@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from rulesel_core.rules.hiero.cooccurrence import CooccurrenceTest
 from rulesel_core.rules.side_text import SideFormatter
 from rulesel_core.rules.table_filter import TableFilter
 
@@ -13,7 +14,11 @@ class WordWeights:
 
 class RuleTable:
     def __init__(
-        self, source_formatter: SideFormatter, target_formatter: SideFormatter, table_filter: TableFilter
+        self,
+        source_formatter: SideFormatter,
+        target_formatter: SideFormatter,
+        table_filter: TableFilter,
+        cooccurrence: CooccurrenceTest | None = None,
     ) -> None: ...
     def add_sources(self, block: bytes | memoryview) -> None: ...
     def add_rules(self, block: bytes | memoryview) -> None: ...

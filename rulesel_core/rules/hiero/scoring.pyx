@@ -12,6 +12,7 @@ from rulesel_core.kernels.buffers cimport (
 from rulesel_core.kernels.hashing cimport lowest_bit, mix, prefetch
 from rulesel_core.kernels.key_table cimport KeyTable, close_table, find, open_table
 from rulesel_core.kernels.lookups cimport LOOKUPS_AT_ONCE, Lookups, announce, fetch_entries, insert_announced
+from rulesel_core.rules.hiero.cooccurrence cimport CooccurrenceTest
 from rulesel_core.rules.keys cimport (
     RECORD_BYTES, bucket_of_part, count_unit, field_size, rounded_count, rule_fingerprint, side_hash, source_hash,
     take_count, take_field, transpose,
@@ -91,18 +92,20 @@ cdef class WordWeights:
 
 @cython.final
 cdef class RuleTable:
-    """Give it all sources, then all rules, then call `select`."""
+    """Give it all sources, then all rules, then call `select`. A `cooccurrence` test takes the filter's place."""
 
     cdef KeyTable sources
     cdef list blocks
-    cdef vector[Rule] rules
+    cdef vector[Rule] rules, untested
     cdef vector[int64_t] starts  # of each source side's rules, and the end
     cdef Buffer targets
     cdef TableFilter table_filter
+    cdef CooccurrenceTest cooccurrence
     cdef SideFormatter source_formatter, target_formatter
 
-    def __init__(self, SideFormatter source_formatter, SideFormatter target_formatter, TableFilter table_filter):
-        self.table_filter = table_filter
+    def __init__(self, SideFormatter source_formatter, SideFormatter target_formatter, TableFilter table_filter,
+                 CooccurrenceTest cooccurrence=None):
+        self.table_filter, self.cooccurrence = table_filter, cooccurrence
         self.source_formatter, self.target_formatter, self.blocks = source_formatter, target_formatter, []
         open_table(&self.sources, sizeof(Source))
 
@@ -160,17 +163,41 @@ cdef class RuleTable:
         if rule.source_total == NULL:
             with gil:
                 raise RuntimeError("a rule arrived without the counts of its source side")
-        if self.table_filter.passes(rule.pairs, rule.source_total.pairs, rule.target_pairs):
-            rule.spelled, rule.text_start = &self.targets, self.targets.size
-            self.target_formatter.side(&self.targets, target_of(rule), True)
-            rule.text_size = self.targets.size - rule.text_start
-            self.rules.push_back(rule[0])
+        if self.cooccurrence is not None:
+            self.untested.push_back(rule[0])
+        elif self.table_filter.passes(rule.pairs, rule.source_total.pairs, rule.target_pairs):
+            self.keep(rule)
+        return 0
+
+    cdef int keep(self, Rule* rule) except -1 nogil:
+        rule.spelled, rule.text_start = &self.targets, self.targets.size
+        self.target_formatter.side(&self.targets, target_of(rule), True)
+        rule.text_size = self.targets.size - rule.text_start
+        self.rules.push_back(rule[0])
+        return 0
+
+    cdef int keep_cooccurring(self) except -1 nogil:
+        """Source side by source side, so that the pairs of each are found once."""
+        cdef size_t index
+        cdef Rule* rule
+        cdef bint may_pass = False
+        sort(self.untested.begin(), self.untested.end(), by_source)
+        for index in range(self.untested.size()):
+            prefetch(self.untested[min(index + LOOK_AHEAD, self.untested.size() - 1)].source)
+            rule = &self.untested[index]
+            if index == 0 or rule.source_total != self.untested[index - 1].source_total:
+                may_pass = self.cooccurrence.take_source(rule.source)
+            if may_pass and self.cooccurrence.passes(target_of(rule)):
+                self.keep(rule)
+        self.untested.clear()
+        self.untested.shrink_to_fit()
         return 0
 
     def select(self):
         """Order the rules, and keep the most probable of each source side. Returns the number of source sides."""
         cdef size_t index
         with nogil:
+            self.keep_cooccurring()
             sort(self.rules.begin(), self.rules.end(), precedes)
             self.find_starts()
         offsets = np.array(<int64_t[:self.starts.size()]>self.starts.data())
@@ -310,6 +337,10 @@ cdef int put_candidate(Buffer* bucket, const Rule* rule, const Rule* best) excep
     commit(bucket, put_bytes(end, &probability, 4))
     prefetch(end + 96)
     return 0
+
+
+cdef bint by_source(const Rule& one, const Rule& other) noexcept nogil:
+    return one.source_total < other.source_total
 
 
 cdef bint precedes(const Rule& one, const Rule& other) noexcept nogil:
