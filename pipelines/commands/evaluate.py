@@ -40,5 +40,10 @@ def print_evaluation(result: dict[str, Any], breakdown: bool) -> None:
 COMMAND = Command(
     evaluate,
     lambda result, _: print_evaluation(result, breakdown=True),
-    examples=["model dataset --split test", "demo", "dataset --predictions predictions.txt"],
+    examples=[
+        "model dataset --split test",
+        "demo",
+        "dataset --predictions predictions.txt",
+        "dataset --ranker mine:Ranker",
+    ],
 )

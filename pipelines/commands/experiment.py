@@ -12,5 +12,5 @@ COMMAND = Command(
         "dataset --out comparison",
         "dataset --out comparison --bleu --train corpus/train --dev corpus/dev --test corpus/test",
     ],
-    common="out systems learner bleu train dev test runs workers overwrite",
+    common="out systems ranker learner bleu train dev test runs workers overwrite",
 )

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 
 from pipelines.commands.command import Command
 from pipelines.workflows.config import read_config
-from pipelines.workflows.settings import OptionalPath, Pairs, Paths, Setting, Words, nearest
+from pipelines.workflows.settings import OptionalPath, Pairs, PathOrRanker, Paths, Rankers, Setting, Words, nearest
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.output_files import refuse_inputs
 from rulesel_core.rules.grammar import flag_of
 
 _BEAM = "beam_options"
 _OUTPUTS = ("out", "rejected", "n_best_file")
-_ONE_AT_A_TIME = ("model", "feature")
+_ONE_AT_A_TIME = ("model", "feature", "ranker")
 """Repeated for each value, so that a folder may follow them."""
 
 
@@ -41,7 +41,7 @@ def _add(group: Any, one: Setting) -> None:
         form = {"type": one.kind, "metavar": one.metavar or "N"}
     elif one.kind == Pairs:
         form = {"nargs": 2, "action": "append", "metavar": ("A", "B")}
-    elif one.kind in (Paths, Words):
+    elif one.kind in (Paths, Words, Rankers):
         form |= {"action": "append"} if one.name in _ONE_AT_A_TIME else {"nargs": "+", "action": "extend"}
     group.add_argument(*filter(None, (one.label, one.alias)), help=meaning, **form)
 
@@ -78,7 +78,7 @@ class Flags:
             shown.sort(key=lambda one: first.index(one.group) if one.group in first else len(first))
         names = [one.label + "..." * (one.kind == Paths) for one in self._positionals]
         usage = [
-            f"[{name}]" if one.kind == OptionalPath else name
+            f"[{name}]" if one.kind in (OptionalPath, PathOrRanker) else name
             for name, one in zip(names, self._positionals, strict=True)
         ]
         usage += [

@@ -25,6 +25,6 @@ COMMAND = Command(
     translate,
     _show,
     examples=["system --source new.fr --out new.en", "work --source test.fr --reference test.en --out test.out"],
-    common="source out reference raw prepared json n_best workers overwrite",
+    common="source out reference raw prepared json n_best ranker workers overwrite",
     completed=lambda values, _: contextlib.nullcontext({"source": "-", "out": "-"} | values),
 )

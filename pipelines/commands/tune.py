@@ -19,5 +19,5 @@ COMMAND = Command(
     tune,
     _show,
     examples=["work", "dataset --model model --train corpus/train --dev corpus/dev --out system"],
-    common="out model no_model train dev lm iterations workers overwrite",
+    common="out model no_model ranker train dev lm iterations workers overwrite",
 )

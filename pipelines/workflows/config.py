@@ -3,10 +3,11 @@
 import sys
 from typing import Any
 
-from pipelines.workflows.settings import OptionalPath, Path, Paths, SettingGroup, declared
+from pipelines.workflows.settings import OptionalPath, Path, Paths, Rankers, SettingGroup, declared
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
+from rulesel_core.scoring.ranker_protocol import name_of
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -34,7 +35,7 @@ def leave_config(command: str, given: SettingGroup, folder: str) -> str | None:
     """Write `COMMAND.toml` into `folder`, unless somebody has written or edited a file of that name."""
     values = {}
     for name, one in declared(type(given)).items():
-        value = getattr(given, name)
+        value = tuple(map(name_of, getattr(given, name))) if one.kind == Rankers else getattr(given, name)
         if name not in _OF_ONE_CALL and value not in (None, ()) and not (value is False and one.default is False):
             values[name] = _absolute(value) if one.kind in (Path, OptionalPath, Paths) else value
     url = storage.join(folder, f"{command}.toml")

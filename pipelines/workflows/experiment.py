@@ -70,7 +70,8 @@ class ExperimentSettings(Learning, BleuSettings):
     _: KW_ONLY
     out: Path = setting("the folder for the models, systems, results and report", metavar="DIR", required=True)
     systems: Words = setting(
-        "what to compare, such as LexGlob, SyntPrun:5000 or ghkm/rich (default: every system that has its data)",
+        "what to compare, such as LexGlob, SyntPrun:5000 or ghkm/rich "
+        "(default: every system that has its data; with --ranker, only rich)",
         (),
         metavar="NAME",
     )
@@ -90,7 +91,9 @@ def experiment(given: ExperimentSettings) -> Result:
         raise UsageError(f"{flag_of(idle[0])} is for measuring BLEU. Add --bleu, or leave it out.")
     given, options = with_prepared_corpora(given), given.learning_options()
     datasets = plan.open_datasets(given.datasets)
-    entries, tuned, left_out = plan.choose_entries(datasets, given.systems or None, bleu, given.bleu_systems or None)
+    entries, tuned, left_out = plan.choose_entries(
+        datasets, given.systems or None, bleu, given.bleu_systems or None, given.rankers()
+    )
     pairs, split = plan.choose_pairs(entries, given.compare), choose_split(datasets, given.split, bleu)
     with pipes_read_once():
         trial = given.trial(tuned) if bleu else None

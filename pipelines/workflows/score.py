@@ -12,9 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipelines.workflows.calling import workflow
+from pipelines.workflows.rankers import OwnModels
 from pipelines.workflows.sentences import SourceFiles
 from pipelines.workflows.settings import OptionalPath, Path, Writing, setting
 from rulesel_core.base import storage
+from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.folder_kinds import GRAMMARS
 from rulesel_core.base.output_files import STANDARD_OUTPUT, claim_files, is_stream
@@ -27,7 +29,14 @@ from rulesel_core.export.grammars import GRAMMAR_WRITERS, SELECTION_SCORE, warn_
 from rulesel_core.export.json_lines import row_lines
 from rulesel_core.export.moses_files import INI, is_moses_file, sentence_grammar_files
 from rulesel_core.export.text import comma_separated, needs_quoting, tab_separated
-from rulesel_core.scoring.scorer import WITHOUT_TRANSLATIONS, Scored, Scoring, describe_lack
+from rulesel_core.scoring.scorer import (
+    WITHOUT_TRANSLATIONS,
+    RankerScoring,
+    Scored,
+    Scoring,
+    TableScoring,
+    describe_lack,
+)
 
 _TABLE_FORMATS = ("tsv", "csv", "jsonl", "parquet")
 _TEXT_ROWS = 65_536
@@ -35,8 +44,8 @@ _GRAMMAR = re.compile(r"grammar\.[0-9]+\.gz")
 
 
 @dataclass
-class ScoreSettings(SourceFiles, Writing):
-    model: Path = setting("a model, or the folder of a run", required=True, of_run="model")
+class ScoreSettings(SourceFiles, OwnModels, Writing):
+    model: Path = setting("a model, or the folder of a run; with --ranker, a dataset", required=True)
     _: KW_ONLY
     out: Path = setting("where to write; - is standard output", STANDARD_OUTPUT, metavar="PATH")
     format: str | None = setting(
@@ -48,12 +57,19 @@ class ScoreSettings(SourceFiles, Writing):
     dataset: OptionalPath = setting("where the model's rule table is, if it has moved", of_run="dataset")
     max_span: int | None = setting("most words under a rule (default: as in extraction)")
 
+    def scoring(self) -> TableScoring:
+        if not self.ranker:
+            return Scoring(self.model, self.dataset, self.max_span)
+        if self.dataset:
+            raise UsageError("With --ranker, the first folder is the dataset. Leave --dataset out.")
+        return RankerScoring(self.only_ranker(), self.model, self.max_span)
 
-def _scored(scoring: Scoring, given: ScoreSettings) -> Iterator[Scored]:
+
+def _scored(scoring: TableScoring, given: ScoreSettings) -> Iterator[Scored]:
     files = given.files(scoring.manifest.annotations if given.features else scoring.annotations)
     reader = replace(scoring.reader(given.is_raw, given.features), compose_accents=given.compose_accents)
     inputs, _ = reader.from_files(files, given.lenient)
-    if scoring.model.system.sees_reference:
+    if scoring.sees_reference:
         say(f"Note: {WITHOUT_TRANSLATIONS}")
     lacking: Counter[str] = Counter()
     too_long: list[int] = []
@@ -76,14 +92,14 @@ def _scored(scoring: Scoring, given: ScoreSettings) -> Iterator[Scored]:
 
 def _write_table(batches: Iterator[pa.RecordBatch], empty: pa.RecordBatch, format_: str, out: str) -> None:
     with output.open_output(out) as stream, contextlib.ExitStack() as stack:
-        if format_ == "parquet":
-            schema = plain_schema(empty.schema)
-            writer = stack.enter_context(pq.ParquetWriter(stream, schema, compression="zstd"))
-            for batch in batches:
-                writer.write_batch(batch.cast(schema))
-            return
         # Bad input is mostly found with the first batch, and should leave no header behind.
         first = next(batches, empty)
+        if format_ == "parquet":
+            schema = plain_schema(first.schema)
+            writer = stack.enter_context(pq.ParquetWriter(stream, schema, compression="zstd"))
+            for batch in itertools.chain([first], batches):
+                writer.write_batch(batch.cast(schema))
+            return
         if separator := {"tsv": "\t", "csv": ","}.get(format_):
             stream.write(separator.join(first.schema.names).encode() + b"\n")
         lines = {"tsv": tab_separated, "csv": comma_separated, "jsonl": row_lines}[format_]
@@ -109,10 +125,12 @@ def _write_grammars(given: ScoreSettings, format_: str) -> None:
     out = given.out
     if is_stream(out) or storage.is_file(out):
         raise UsageError("Grammar files need a folder. Name one with --out.")
-    scoring = Scoring(given.model, given.dataset, given.max_span)
+    scoring = given.scoring()
     texts = sentence_grammar_files(out, scoring.manifest, scoring.grammar.max_span)
     companions = {url.rpartition("/")[2]: text for url, text in texts.items()}
-    with OutputFolder(out, GRAMMARS, given.overwrite, inputs=[given.model, str(given.source)]) as folder:
+    with OutputFolder(
+        out, GRAMMARS, given.overwrite, inputs=[part_of_run(given.model, "model"), str(given.source)]
+    ) as folder:
         present = {name: storage.join(out, name) for name in storage.names_in(out)}
         grammars, beside = list(filter(_GRAMMAR.fullmatch, present)), [name for name in companions if name in present]
         if not folder.had_whole_list:
@@ -154,9 +172,9 @@ def score(given: ScoreSettings) -> None:
         _write_grammars(given, format_)
         return
     with claim_files({"--out": out}, given.overwrite, [str(given.source)]):
-        scoring = Scoring(given.model, given.dataset, given.max_span)
+        scoring = given.scoring()
 
         def flat(scored: Scored) -> pa.RecordBatch:
             return scored.flat(scoring.grammar.max_holes, given.features)
 
-        _write_table(map(flat, _scored(scoring, given)), flat(scoring.nothing()), format_, out)
+        _write_table(filter(len, map(flat, _scored(scoring, given))), flat(scoring.nothing()), format_, out)

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import usable_cores, useful_threads
 from rulesel_core.rules.grammar import flag_of
+from rulesel_core.scoring.ranker_protocol import Ranker, is_ranker
 
 _Given = TypeVar("_Given")
 _Held = TypeVar("_Held")
@@ -42,6 +43,10 @@ CommaList = _Converted[str | Sequence[str | int] | None, tuple[str, ...] | None]
 Pairs = _Converted[Sequence[Sequence[str]], tuple[tuple[str, str], ...]]
 Amount = _Converted[str | int | None, str | None]
 """A number, or text with a unit such as `4G`."""
+Rankers = _Converted[str | Ranker | Sequence[str | Ranker] | None, tuple[str | Ranker, ...]]
+"""Objects, or their names."""
+PathOrRanker = _Converted[AnyPath | Ranker | None, str | None]
+"""An `OptionalPath` of a class that moves a ranker from there to its own setting."""
 
 
 def _only(value: Any, *types: type) -> Any:
@@ -74,6 +79,12 @@ def _pair(value: Any) -> tuple[str, str]:
     return _only(first, str), _only(second, str)
 
 
+def _rankers(value: Any) -> tuple[str | Ranker, ...]:
+    return tuple(
+        one if is_ranker(one) else _only(one, str) for one in ([value] if is_ranker(value) else _listed(value))
+    )
+
+
 class _Kind(NamedTuple):
     convert: Callable[[Any], Any]
     wanted: str
@@ -91,6 +102,8 @@ _KINDS: dict[Any, _Kind] = {
     CommaList: _Kind(_comma_list, "a list, or a string with commas"),
     Pairs: _Kind(lambda value: tuple(map(_pair, value)), "a list of pairs of names"),
     Amount: _Kind(_word, "a string or a whole number"),
+    Rankers: _Kind(_rankers, "module:Name, or an object with a method scores(batch)"),
+    PathOrRanker: _Kind(_path, "a path, or an object with a method scores(batch)"),
 }
 
 

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, replace
 from typing import Any
 
 from pipelines.workflows.calling import workflow
+from pipelines.workflows.rankers import OwnModels
 from pipelines.workflows.sentences import SourceFiles
 from pipelines.workflows.settings import OptionalPath, Parallel, Path, Paths, SettingGroup, Writing, setting
 from pipelines.workflows.tune import SearchLimits
@@ -37,9 +38,9 @@ class MovedParts(SettingGroup):
 
 
 @dataclass(kw_only=True)
-class Loading(SearchLimits, MovedParts, Parallel):
+class Loading(SearchLimits, OwnModels, MovedParts, Parallel):
     def load(self, folder: str) -> LoadedSystem:
-        system = read_system(folder).with_parts(self.dataset, self.lm, self.model)
+        system = read_system(folder).with_parts(self.dataset, self.lm, self.model).with_rankers(self.rankers())
         limits = {name: value for name in asdict(Search()) if (value := getattr(self, name)) is not None}
         return LoadedSystem(Decoder(replace(system, search=replace(system.search, **limits)), self.cores))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pipelines.workflows.calling import Result, workflow
 from pipelines.workflows.corpus import COLUMNS, Encoded, with_prepared_corpora
+from pipelines.workflows.rankers import OwnModels
 from pipelines.workflows.sentences import RawOrPrepared
 from pipelines.workflows.settings import (
     Amount,
@@ -55,7 +56,7 @@ class SearchLimits(SettingGroup):
 
 
 @dataclass(kw_only=True)
-class Tuning(SearchLimits, RawOrPrepared, Encoded, Writing, Parallel):
+class Tuning(SearchLimits, OwnModels, RawOrPrepared, Encoded, Writing, Parallel):
     """Tuning."""
 
     train: Paths = setting("the corpus to estimate a language model from", (), metavar="PREFIX")
@@ -116,7 +117,8 @@ def _with_parts_of_run(given: TuneSettings) -> TuneSettings:
     if dataset == run:
         return given
     found: dict[str, Any] = {"dataset": dataset, "out": given.out or storage.join(run, "system")}
-    model, is_chosen = storage.join(run, "model"), given.model or any("model=" in one for one in given.feature)
+    model = storage.join(run, "model")
+    is_chosen = given.model or given.ranker or any("model=" in one for one in given.feature)
     if storage.exists(model) and not (is_chosen or given.no_model):
         if given.out and given.dev and (given.train or given.lm):  # version 0.1.0 had only such calls
             say(f"The text and --out are named, so the run gives only its dataset. For its model, add --model {run}.")
@@ -154,6 +156,7 @@ def tune(given: TuneSettings) -> Result:
             else "There is nothing to tune on"
         )
         raise UsageError(f"{lack}. Give --dev PREFIX.")
+    rankers = given.rankers()
     with pipes_read_once():
         reader, text = given.text_reader(given.dataset, manifest)
         has_text = sentence_part("train") in manifest.shards
@@ -163,12 +166,16 @@ def tune(given: TuneSettings) -> Result:
             dev = dev_of_dataset(given.dataset, manifest)
         else:
             dev = read_held_out(given.dev, reader, given.dev_reference)
+    for ranker in rankers:
+        dev.require(ranker.annotations(manifest), f"The ranker {ranker.name}, unless its `annotations` say otherwise,")
     start = read_system(given.start).weights if given.start else None
     out = storage.absolute(given.out)
     with claim(out, given.overwrite, filter(None, [given.dataset, *given.model, given.start])) as folder, steps(2):
         with steps(1):
             url = language_model.provide(folder)
-        system = new_system(given.dataset, url, given.model, given.feature, search, text)
+        system = new_system(given.dataset, url, given.model, given.feature, search, text).plus_rankers(
+            rankers, dev.inputs
+        )
         with steps(1):
             record = Tuner(system, dev, given.cores).run(folder, options, start)
     facts = {

@@ -20,7 +20,7 @@ from rulesel_core.model import load_model
 from rulesel_core.model.card import CARD
 from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
-from rulesel_core.scoring.evaluation import Outcomes, compare
+from rulesel_core.scoring.evaluation import Outcomes, compare, compare_systems
 from rulesel_core.scoring.ranking import outcomes_on, ranker
 
 
@@ -96,12 +96,18 @@ def add_accuracies(
             train_model(entry.dataset.url, model, recipe, workers=workers, overwrite=overwrite, keep_finished=True)
             if ambiguous(entry.dataset, results.split):
                 outcomes[entry.dataset.label, entry.name] = _outcomes(experiment, entry, results.split, workers)
+    for entry in entries:
+        if entry.ranker and ambiguous(entry.dataset, results.split):  # nothing tells whether it has changed
+            say(f"Ranker {entry}")
+            with going_on(results, entry):
+                judged = entry.ranker.outcomes(entry.dataset.url, entry.dataset.manifest, results.split)
+                outcomes[entry.dataset.label, entry.name] = judged
 
     for entry in entries:
         row, manifest = results.row(entry.dataset.label, entry.name), entry.dataset.manifest
         if own := outcomes.get((row.dataset, row.name)):
             row.accuracy, row.log_loss = float((own.rank == 1).mean()), float(own.loss.mean(dtype=np.float64))
-            row.sees_reference = system_for(entry.name, manifest).sees_reference
+            row.sees_reference = entry.has_model and system_for(entry.name, manifest).sees_reference
         elif entry.name == BASELINE and ambiguous(entry.dataset, results.split):
             counts = manifest.splits[results.split]
             row.accuracy = counts.most_frequent_correct / counts.ambiguous
@@ -114,4 +120,4 @@ def add_accuracies(
         if ours and (comparison.system, comparison.against) == (WORDS, BASELINE):
             comparison.accuracy = compare(ours, ours.most_frequent_rank)
         elif ours and theirs and WORDS not in (comparison.system, comparison.against):  # its examples are others
-            comparison.accuracy = compare(ours, theirs.rank)
+            comparison.accuracy = compare_systems(ours, theirs)

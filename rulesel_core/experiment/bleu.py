@@ -93,7 +93,8 @@ class _Bench:
         trial = self._trial
         models = [model_of(self._experiment.url, model) for model in entry.models]
         features = entry.soft_syntax.features(trial.dev.files["text"].url) if entry.soft_syntax else []
-        return new_system(entry.dataset.url, self._language_model, models, features, trial.search, trial.text)
+        system = new_system(entry.dataset.url, self._language_model, models, features, trial.search, trial.text)
+        return system.plus_rankers([entry.ranker], trial.dev.inputs) if entry.ranker else system
 
     def tune_and_test(self, entry: Entry) -> None:
         trial, system, label = self._trial, self._system(entry), entry.dataset.label

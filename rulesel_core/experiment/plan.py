@@ -1,15 +1,18 @@
 """Which systems an experiment has, and on which of its datasets. All is checked here, before any long work."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.dataset.manifest import Manifest, read_manifest
+from rulesel_core.dataset.sentences import require_sentences
 from rulesel_core.experiment.findings import papers_pairs
 from rulesel_core.experiment.results import BASELINE
 from rulesel_core.experiment.soft_syntax_systems import SOFT_SYNTAX_SYSTEMS, SoftSyntaxSystem
 from rulesel_core.features.systems import DEFAULT_SYSTEM, SYSTEMS, declared_system, system_for
+from rulesel_core.scoring.user_ranker import UserRanker
 
 ALL = "all"
 MOST_RUNS = 100
@@ -35,6 +38,7 @@ class Entry:
 
     dataset: PlannedDataset
     name: str
+    ranker: UserRanker | None = field(default=None, compare=False)
 
     @property
     def soft_syntax(self) -> SoftSyntaxSystem | None:
@@ -50,7 +54,7 @@ class Entry:
         """The systems whose models it translates with."""
         if self.name.endswith(_WITH_WORDS):
             return [Entry(self.dataset, name) for name in (self.name.removesuffix(_WITH_WORDS), WORDS)]
-        return [] if self.name == BASELINE or self.soft_syntax else [self]
+        return [] if self.name == BASELINE or self.soft_syntax or self.ranker else [self]
 
     @property
     def paper(self) -> str:
@@ -59,6 +63,8 @@ class Entry:
     @property
     def annotations(self) -> list[str]:
         """What it reads from a sentence that it translates, beside the words."""
+        if self.ranker:
+            return self.ranker.annotations(self.dataset.manifest)
         if not self.models:
             return ["trees"] if self.soft_syntax and self.soft_syntax.source is not None else []
         systems = [system_for(model.name, self.dataset.manifest) for model in self.models]
@@ -163,18 +169,43 @@ def _expand(
     return entries
 
 
+def _ranker_entries(dataset: PlannedDataset, rankers: Sequence[UserRanker]) -> list[Entry]:
+    """Each is called by its class, with a number if that name is taken."""
+    entries, taken = [], {name.lower() for name in (ALL, BASELINE, *SYSTEMS, *SOFT_SYNTAX_SYSTEMS)}
+    for ranker in rankers:
+        ranker.annotations(dataset.manifest)
+        require_sentences(dataset.manifest, dataset.url)
+        names = (ranker.short_name + f"-{number}" * (number > 1) for number in itertools.count(1))
+        entries.append(Entry(dataset, next(name for name in names if name.lower() not in taken), ranker))
+        taken.add(entries[-1].name.lower())
+    return entries
+
+
 def choose_entries(
-    datasets: Sequence[PlannedDataset], words: Sequence[str] | None, bleu: bool, bleu_words: Sequence[str] | None = None
+    datasets: Sequence[PlannedDataset],
+    words: Sequence[str] | None,
+    bleu: bool,
+    bleu_words: Sequence[str] | None = None,
+    rankers: Sequence[UserRanker] = (),
 ) -> tuple[list[Entry], list[Entry], dict[str, str]]:
-    """All systems, those of them that are tuned, and why others are left out. A dataset's baseline comes first."""
+    """All systems, those of them that are tuned, and why others are left out. A dataset's baseline comes first.
+
+    The rankers are for the first dataset, and are tuned whenever any system is.
+    """
+    own = _ranker_entries(datasets[0], rankers)
+
+    def ours(words: Sequence[str]) -> list[str]:
+        return [word for some in words for word in some.split(",") if word not in [entry.name for entry in own]]
 
     def with_baselines(entries: list[Entry]) -> list[Entry]:
         entries = [*(Entry(entry.dataset, BASELINE) for entry in entries), *entries]
         return sorted(dict.fromkeys(entries), key=lambda entry: datasets.index(entry.dataset))
 
     left_out: dict[str, str] = {}
-    tuned = _expand(bleu_words or (), datasets, True, left_out)
-    entries = _expand(words or [BASELINE, ALL], datasets, bleu and not bleu_words, left_out)
+    tuned = _expand(ours(bleu_words or ()), datasets, True, left_out) + own
+    entries = _expand(
+        ours(words or [BASELINE, DEFAULT_SYSTEM if own else ALL]), datasets, bleu and not bleu_words, left_out
+    )
     entries = with_baselines(entries + tuned)
     tuned = with_baselines(tuned) if bleu_words else entries if bleu else []
     return with_baselines([one for entry in entries for one in (*entry.models, entry)]), tuned, left_out
@@ -182,7 +213,8 @@ def choose_entries(
 
 def _named(word: str, entries: Sequence[Entry], flag: str, among: str) -> list[Entry]:
     label, _, name = word.rpartition("/")
-    found = [entry for entry in entries if entry.name == _canonical(name) and label in ("", entry.dataset.label)]
+    name = name if any(entry.ranker and entry.name == name for entry in entries) else _canonical(name)
+    found = [entry for entry in entries if entry.name == name and label in ("", entry.dataset.label)]
     if not found:
         raise UsageError(f"{flag} names {word}, which is not among {among}.")
     return found
@@ -211,6 +243,7 @@ def choose_pairs(entries: Sequence[Entry], asked: Sequence[Sequence[str]]) -> li
         pairs += [
             (e, own[e.soft_syntax.against]) for e in own.values() if e.soft_syntax and e.soft_syntax.against in own
         ]
+        pairs += [(e, own[DEFAULT_SYSTEM]) for e in own.values() if e.ranker and DEFAULT_SYSTEM in own]
     for system, against in asked:
         ours, theirs = (
             _named(word, entries, "--compare", "the systems. Add it to --systems") for word in (system, against)

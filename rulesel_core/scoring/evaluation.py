@@ -22,7 +22,7 @@ CANDIDATE_BINS = (2, 3, 5, 10, 20, 50, 100, 1000)
 """The lower ends of the ranges by which numbers of candidates are reported."""
 
 LOWEST_LOG = -100.0
-_CANDIDATES_AT_ONCE = 2_000_000
+CANDIDATES_AT_ONCE = 2_000_000
 
 Predictor = Callable[[pa.RecordBatch, int], np.ndarray]
 """Given rows and the number of their first example, a log-score for each example and candidate."""
@@ -94,7 +94,7 @@ def outcomes_of(predict: Predictor, groups: Sequence[RowGroup], workers: int, co
         parts = []
         whole = read_row_group(group, list(dict.fromkeys([*COLUMNS, *columns])), dictionaries=True)
         with naming_damage(group.url):
-            for rows in bounded(whole, _CANDIDATES_AT_ONCE):
+            for rows in bounded(whole, CANDIDATES_AT_ONCE):
                 parts.append(judge(rows, predict(rows, number)))
                 number += int(lengths(rows, "examples").sum())
         progress.advance(group.examples)
@@ -141,6 +141,13 @@ def compare(outcomes: Outcomes, other_rank: np.ndarray) -> dict[str, Any] | None
     if not len(other_rank):
         return None
     return asdict(paired_bootstrap(outcomes.sentence, outcomes.rank == 1, other_rank == 1))
+
+
+def compare_systems(ours: Outcomes, theirs: Outcomes) -> dict[str, Any] | None:
+    """The two may list the examples in different orders, since the bootstrap draws whole sentences."""
+    aligned = np.empty_like(theirs.rank)
+    aligned[np.argsort(ours.sentence, kind="stable")] = theirs.rank[np.argsort(theirs.sentence, kind="stable")]
+    return compare(ours, aligned)
 
 
 def summarise(outcomes: Outcomes) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """P(target side | source side, context) for every rule that matches new sentences."""
 
 import os
+import threading
 import warnings
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,18 +17,23 @@ from rulesel_core.base import storage
 from rulesel_core.base.descriptions import part_of_run
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import usable_cores
-from rulesel_core.batches.flat import Expander
+from rulesel_core.batches.flat import Expander, columns_of, empty_flat_batch
+from rulesel_core.batches.sentence_batches import SentenceBatch
 from rulesel_core.dataset.manifest import MANIFEST, Manifest, read_manifest, shard_urls
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.reader import group_sizes, lengths
 from rulesel_core.dataset.text import text_record
+from rulesel_core.features.featurise import columns_read
 from rulesel_core.model import Model, load_model
 from rulesel_core.prepare.conventions import TextConventions
+from rulesel_core.scoring.evaluation import log_of
 from rulesel_core.scoring.labelled_places import labelled_runs
 from rulesel_core.scoring.matching import Matcher, Matches, load_matching_rules
+from rulesel_core.scoring.ranker_protocol import Ranker, is_ranker
 from rulesel_core.scoring.ranking import ranker, refuse_words
 from rulesel_core.scoring.raw_sentences import SentenceReader
 from rulesel_core.scoring.sentences import Input, Sentence, from_strings
+from rulesel_core.scoring.user_ranker import UserRanker, as_rows, log_softmax
 
 
 @dataclass(frozen=True)
@@ -91,23 +98,21 @@ def dataset_of(model: Model, model_url: str, dataset: str | None) -> tuple[str, 
     )
 
 
-class Scoring:
-    """A model and its rule table. `Scorer` is its public face. A model of words is refused unless `words` is set."""
+class TableScoring(ABC):
+    """Finds where the rules of a table match new sentences. A subclass scores them there."""
 
-    def __init__(
-        self, model: str, dataset: str | None = None, max_span: int | None = None, words: bool = False
-    ) -> None:
-        model, dataset = part_of_run(model, "model"), dataset and part_of_run(dataset, "dataset")
-        loaded = load_model(model)
-        if not words:
-            refuse_words(loaded, model)
-        dataset, self.manifest = dataset_of(loaded, model, dataset)
-        self.model = ranker(loaded, self.manifest, dataset)
-        grammar = self.manifest.settings.grammar
+    sees_reference = False
+
+    def __init__(self, dataset: str, manifest: Manifest, annotations: list[str], max_span: int | None) -> None:
+        self.manifest, self.annotations = manifest, annotations
+        grammar = manifest.settings.grammar
         self.grammar = grammar if max_span is None else replace(grammar, max_span=max_span)
-        self.annotations = sorted({t.needs for t in self.model.system.at_level("context") if t.needs})
         self._dataset = dataset
         self._urls = shard_urls(storage.absolute(dataset), self.manifest, "rules")
+
+    @abstractmethod
+    def _scores(self, pairs: pa.Table, places: np.ndarray, matches: Matches) -> dict[str, np.ndarray]:
+        """As `Scored.scores`, with "probability" first."""
 
     @cached_property
     def _conventions(self) -> TextConventions:
@@ -126,7 +131,7 @@ class Scoring:
 
         def score(pairs: pa.Table, places: np.ndarray) -> Scored:
             matches = matcher.matches(pairs, places)
-            return Scored(matches, self.model.scores(matches.rows))
+            return Scored(matches, self._scores(pairs, places, matches))
 
         if self.grammar.labelled:
             runs = labelled_runs(rules, sentences.pairs, self.grammar, self.manifest.unknown_word_labels())
@@ -144,8 +149,54 @@ class Scoring:
         """The result for an empty sentence, which has the columns of any other."""
         pairs = next(from_strings([""])).pairs
         matcher = Matcher(load_matching_rules([], pairs, self.grammar, 1), self.grammar, self.manifest.annotations)
-        matches = matcher.matches(*next(matcher.runs(pairs)))
-        return Scored(matches, self.model.scores(matches.rows))
+        run = next(matcher.runs(pairs))
+        matches = matcher.matches(*run)
+        return Scored(matches, self._scores(*run, matches))
+
+
+class Scoring(TableScoring):
+    """A model and its rule table. `Scorer` is its public face. A model of words is refused unless `words` is set."""
+
+    def __init__(
+        self, model: str, dataset: str | None = None, max_span: int | None = None, words: bool = False
+    ) -> None:
+        model, dataset = part_of_run(model, "model"), dataset and part_of_run(dataset, "dataset")
+        loaded = load_model(model)
+        if not words:
+            refuse_words(loaded, model)
+        dataset, manifest = dataset_of(loaded, model, dataset)
+        self.model = ranker(loaded, manifest, dataset)
+        self.sees_reference = self.model.system.sees_reference
+        annotations: set[str] = {t.needs for t in self.model.system.at_level("context") if t.needs}
+        super().__init__(dataset, manifest, sorted(annotations), max_span)
+
+    def _scores(self, pairs: pa.Table, places: np.ndarray, matches: Matches) -> dict[str, np.ndarray]:
+        return self.model.scores(matches.rows)
+
+
+class RankerScoring(TableScoring):
+    """A user's own model with a rule table. The columns of its `features` follow its probability."""
+
+    def __init__(self, own: UserRanker, dataset: str | None, max_span: int | None = None) -> None:
+        if not dataset:
+            raise UsageError(f"The ranker {own.name} has no rule table of its own. Give a dataset too.")
+        dataset = part_of_run(dataset, "dataset")
+        manifest = read_manifest(dataset)
+        super().__init__(dataset, manifest, own.annotations(manifest), max_span)
+        self._ranker, self._lock = own, threading.Lock()
+        self._features: list[str] | None = None  # until it has first answered
+        self._taken = {
+            "probability",
+            *empty_flat_batch(manifest.schema, columns_of(manifest.schema, None)).schema.names,
+        }
+
+    def _scores(self, pairs: pa.Table, places: np.ndarray, matches: Matches) -> dict[str, np.ndarray]:
+        with self._lock:
+            scores, features = self._ranker.ask_about(pairs, places, matches, self.manifest, self._features)
+            self._features = list(features) if len(scores) else self._features
+        if twice := self._taken & features.keys():
+            raise UsageError(f"The ranker {self._ranker.name} has a feature {min(twice)}, as rules have. Rename it.")
+        return {"probability": np.exp(log_softmax(scores, group_sizes(matches.rows))).astype(np.float32), **features}
 
 
 WITHOUT_TRANSLATIONS = (
@@ -160,20 +211,38 @@ def describe_lack(annotation: str, sentences: int) -> str:
 
 
 class Scorer:
-    """A trained model with its rule table.
+    """A trained model, or a `Ranker`, with its rule table.
 
-    `dataset` is needed only if the model's dataset has moved. `max_span` is the most words that a rule may cover: by
-    default as many as in extraction.
+    `dataset` is needed for a ranker, or if the model's dataset has moved. `max_span` is the most words that a rule
+    may cover: by default as many as in extraction.
     """
 
     def __init__(
         self,
-        model: str | os.PathLike[str],
+        model: str | os.PathLike[str] | Ranker,
         dataset: str | os.PathLike[str] | None = None,
         *,
         max_span: int | None = None,
     ) -> None:
-        self._scoring = Scoring(os.fspath(model), None if dataset is None else os.fspath(dataset), max_span)
+        table = None if dataset is None else os.fspath(dataset)
+        self._scoring: TableScoring
+        if isinstance(model, str | os.PathLike):
+            self._scoring = Scoring(os.fspath(model), table, max_span)
+        elif is_ranker(model):
+            self._scoring = RankerScoring(UserRanker(model), table, max_span)
+        else:
+            raise UsageError(f"The model is {model!r:.80}. Give a path, or an object with a method scores(batch).")
+        self.annotations = tuple(self._scoring.annotations)
+
+    def scores(self, batch: SentenceBatch) -> np.ndarray:
+        """The model's log-probability for each row of `batch.candidates`. So a `Scorer` is a `Ranker` itself."""
+        scoring = self._scoring
+        if not isinstance(scoring, Scoring):
+            raise UsageError("This Scorer holds a ranker. Call that ranker's own scores().")
+        read = {name.rpartition(".")[2] for name in columns_read(scoring.model.system.source_only())}
+        if lacking := read - {"correct", "elsewhere", *batch.candidates.column_names}:
+            raise UsageError(f"The model reads {min(lacking)}, and the batch lacks it. Ask for all `groups`.")
+        return log_of(scoring.model.probabilities(as_rows(batch.candidates, scoring.manifest.schema)))
 
     def score(
         self, sentences: str | Sentence | Iterable[str | Sentence], *, features: bool = False, raw: bool | None = None
@@ -185,7 +254,7 @@ class Scorer:
         its tokens; `raw` says whether it is.
         """
         scoring = self._scoring
-        if scoring.model.system.sees_reference:
+        if scoring.sees_reference:
             warnings.warn(WITHOUT_TRANSLATIONS, stacklevel=2)
         for some in scoring.reader(raw, features).from_strings(sentences)[0]:
             for annotation, count in some.lacking(scoring.annotations).items():

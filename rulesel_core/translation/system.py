@@ -4,8 +4,9 @@ import hashlib
 import json
 import math
 import posixpath
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+import shlex
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from xxhash import xxh3_64
@@ -13,13 +14,18 @@ from xxhash import xxh3_64
 from rulesel_core.base import folder_kinds, storage
 from rulesel_core.base.descriptions import read_description
 from rulesel_core.base.errors import Damaged, UsageError
+from rulesel_core.base.progress import warn
 from rulesel_core.dataset.manifest import read_manifest
 from rulesel_core.prepare.conventions import TextConventions
+from rulesel_core.scoring.ranker_protocol import short_name
+from rulesel_core.scoring.sentences import Input
+from rulesel_core.scoring.user_ranker import UserRanker
 from rulesel_core.translation.decoder import standard
 from rulesel_core.translation.decoder.feature import Feature
 from rulesel_core.translation.decoder.rules import StoredTable
 from rulesel_core.translation.decoder.settings import Search
 from rulesel_core.translation.features.catalogue import PATH_SETTINGS, build_feature, feature_for_model, parse_feature
+from rulesel_core.translation.features.ranker import RANKER, RankerFeature, ranker_settings
 
 __all__ = ["SYSTEM", "Search", "TranslationSystem", "TextConventions", "new_system", "read_system", "write_system"]
 
@@ -49,9 +55,43 @@ class TranslationSystem:
     weights: dict[str, float]
     format_version: int = FORMAT_VERSION
     language_model_checksum: str | None = None  # of the whole file; version 0.1.0 stored none
+    rankers: tuple[UserRanker, ...] = field(default=(), compare=False)
+    """One for each feature `ranker`. They are never stored, and a stored name is never imported."""
 
     def stored(self) -> dict[str, Any]:
-        return asdict(self) | {"text": self.text.stored()}
+        stored = asdict(replace(self, rankers=())) | {"text": self.text.stored()}
+        del stored["rankers"]
+        return stored
+
+    def plus_rankers(
+        self, rankers: Sequence[UserRanker], sample: Callable[[list[str]], Iterable[Input]]
+    ) -> "TranslationSystem":
+        """With new features, at their default weights. `sample` gives sentences with the named annotations."""
+        table, chosen, weights = StoredTable(self.dataset, read_manifest(self.dataset)), [], dict(self.weights)
+        for ranker in rankers:
+            settings = ranker_settings(table, ranker, next(iter(sample(ranker.annotations(table.manifest)))), weights)
+            chosen.append(ChosenFeature(RANKER, settings, ""))
+            own = RankerFeature(table, settings, ranker).weights
+            if twice := weights.keys() & own.keys():
+                raise UsageError(f"The ranker {ranker.name} has a feature {min(twice)}, as the decoder has. Rename it.")
+            weights |= own
+        return replace(self, features=(*self.features, *chosen), weights=weights, rankers=tuple(rankers))
+
+    def with_rankers(self, rankers: Sequence[UserRanker]) -> "TranslationSystem":
+        """A stored system, with the rankers that it was tuned with."""
+        names = [one.settings[RANKER] for one in self.features if one.name == RANKER]
+        if not names and rankers:
+            raise UsageError("The system was tuned without a ranker. Leave --ranker out, or tune again with it.")
+        if len(names) != len(rankers):
+            flags = " ".join(f"--ranker {shlex.quote(name)}" for name in names)
+            raise UsageError(
+                f"The system was tuned with {'rankers' if names[1:] else 'a ranker'}, whose code it does not run by "
+                f"itself. Add {flags}, if you trust that code."
+            )
+        for name, ranker in zip(names, rankers, strict=True):
+            if short_name(name) != ranker.short_name:
+                warn(f"the system was tuned with the ranker {name}, and its weights may not suit {ranker.name}.")
+        return replace(self, rankers=tuple(rankers))
 
     def with_paths(self, moved: Callable[[str], str]) -> "TranslationSystem":
         features = tuple(
@@ -85,12 +125,14 @@ class TranslationSystem:
         if table.manifest.table_id != self.table_id:
             raise _mismatch(f"rule table of {self.dataset}")
         self.check_language_model()
-        features = [build_feature(one.name, one.settings, table) for one in self.features]
-        for chosen, feature in zip(self.features, features, strict=True):
+        ours = [one for one in self.features if one.name != RANKER]
+        features = [build_feature(one.name, one.settings, table) for one in ours]
+        for chosen, feature in zip(ours, features, strict=True):
             if feature.identity != chosen.identity:
                 files = (f"{key} {value}" for key, value in chosen.settings.items() if key in PATH_SETTINGS)
                 raise _mismatch(f"{' or '.join(files) or 'data'} of the feature {chosen.name}")
-        return table, features
+        theirs = zip((one for one in self.features if one.name == RANKER), self.rankers, strict=False)
+        return table, [*features, *(RankerFeature(table, one.settings, ranker) for one, ranker in theirs)]
 
 
 def _mismatch(part: str) -> UsageError:
@@ -204,5 +246,6 @@ def _parse(url: str, stored: dict[str, Any]) -> TranslationSystem:
         "search": Search(**stored["search"]),
         "text": TextConventions(**stored["text"]),
         "weights": {name: float(weight) for name, weight in stored["weights"].items()},
+        "rankers": (),
     }
     return TranslationSystem(**{**stored, **typed})

@@ -16,6 +16,13 @@ if TYPE_CHECKING:
 LOWEST_PROBABILITY = 1e-30
 
 
+def has_familiar_holes(forest: "Forest") -> np.ndarray:
+    """For each application, whether it has holes and all are as long as extraction demands."""
+    starts, ends = forest.places[:, 4::2], forest.places[:, 5::2]
+    long_enough = ends - starts >= forest.rules.manifest.settings.grammar.min_hole_source
+    return np.asarray(((starts >= 0).any(axis=1) & ((starts < 0) | long_enough).all(axis=1))[forest.application_place])
+
+
 class RuleSelection(Feature):
     """ln P(target side | source side, context), normalised over all candidates as `rulesel score` prints it.
 
@@ -30,7 +37,6 @@ class RuleSelection(Feature):
         dataset_of(loaded, model, table.url)
         self._model, self._name = ranker(loaded, table.manifest, table.url), name
         self.weights = {name: 0.2} | ({f"{name}_holes": 0.0} if apart else {})
-        self._shortest_hole = table.manifest.settings.grammar.min_hole_source
         self.identity = self._model.card.training_id
         needs = {template.needs for template in self._model.system.at_level("context")}
         self.annotations = sorted(needs & {"factors", "trees"})  # type: ignore[arg-type]
@@ -38,7 +44,5 @@ class RuleSelection(Feature):
     def values(self, forest: "Forest") -> Values:
         probabilities = forest.kept(self._model.probabilities(forest.matches.rows))
         logs = np.log(np.maximum(probabilities, LOWEST_PROBABILITY))
-        starts, ends = forest.places[:, 4::2], forest.places[:, 5::2]
-        familiar = (starts >= 0).any(axis=1) & ((starts < 0) | (ends - starts >= self._shortest_hole)).all(axis=1)
-        dense = {self._name: logs, f"{self._name}_holes": logs * familiar[forest.application_place]}
+        dense = {self._name: logs, f"{self._name}_holes": logs * has_familiar_holes(forest)}
         return Values({name: dense[name] for name in self.weights})
