@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from pipelines.workflows.experiment import experiment
     from pipelines.workflows.export import export
     from pipelines.workflows.generate import generate
+    from pipelines.workflows.pack import pack
     from pipelines.workflows.prepare import prepare
     from pipelines.workflows.run import run
     from pipelines.workflows.train import train
     from pipelines.workflows.translate import translate
+    from pipelines.workflows.translator import Translator
     from pipelines.workflows.tune import tune
     from pipelines.workflows.verify import verify
     from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
@@ -34,12 +36,14 @@ __all__ = [
     "Sentence",
     "SentenceBatch",
     "SparseBatch",
+    "Translator",
     "UsageError",
     "__version__",
     "evaluate",
     "experiment",
     "export",
     "generate",
+    "pack",
     "prepare",
     "run",
     "train",
@@ -54,6 +58,7 @@ _HOMES = {
     "Scorer": "rulesel_core.scoring.scorer",
     "Sentence": "rulesel_core.scoring.sentences",
     "SentenceBatch": "rulesel_core.batches.sentence_batches",
+    "Translator": "pipelines.workflows.translator",
     **dict.fromkeys(("Dataset", "SparseBatch", "worker_part"), "rulesel_core.batches.api"),
 }
 

@@ -19,6 +19,7 @@ from rulesel_core.rules.sides import HOLE_LIKE
 from rulesel_core.scoring.matching import as_one_batch, matching_sides, rule_columns
 
 _RULES_A_PART = 500_000
+_PARTS_IN_MEMORY = 4  # further ones wait on disk
 _KEYS = 1 << 20  # words that share a key only add sides to try
 _NO_WORD = _KEYS
 
@@ -50,7 +51,10 @@ class RuleLookup:
         self._grammar, self._schema = grammar, rule_columns(grammar, further_columns)
         counts = np.zeros(_KEYS + 1, np.int64)  # of the words in the sides so far
         counts[_NO_WORD] = 1 << 40
-        self._parts = [self._filed(rules, counts) for rules in self._in_parts(urls)]
+        self._parts = [
+            self._filed(rules if number < _PARTS_IN_MEMORY else _mapped(rules), counts)
+            for number, rules in enumerate(self._in_parts(urls))
+        ]
 
     def _in_parts(self, urls: Sequence[str]) -> Iterator[pa.RecordBatch]:
         batches: list[pa.RecordBatch] = []
@@ -70,7 +74,7 @@ class RuleLookup:
         np.add.at(counts, keys, 1)
         rarest = np.minimum.reduceat(counts[keys] * (_KEYS + 1) + keys, symbols.offsets[:-1]) % (_KEYS + 1)
         sides = np.argsort(rarest).astype(np.int32)
-        return _Part(_mapped(rules), offsets, rarest[sides].astype(np.int32), sides)
+        return _Part(rules, offsets, rarest[sides].astype(np.int32), sides)
 
     def matching(self, pairs: pa.Table) -> pa.RecordBatch:
         """What `load_matching_rules` gives, in the same order."""

@@ -11,7 +11,6 @@ import threading
 import pytest
 
 import rulesel
-from pipelines.workflows.translator import Translator
 from rulesel_core.dataset.manifest import read_manifest, shard_urls
 from rulesel_core.scoring import rule_lookup
 from rulesel_core.scoring.matching import load_matching_rules
@@ -54,6 +53,7 @@ def converse(systems, tmp_path):
 
 def test_the_lookup_gives_what_reading_the_table_gives(sample_dataset, sample_prefixes, monkeypatch):
     monkeypatch.setattr(rule_lookup, "_RULES_A_PART", 100)
+    monkeypatch.setattr(rule_lookup, "_PARTS_IN_MEMORY", 1)
     manifest = read_manifest(sample_dataset)
     urls, grammar = shard_urls(sample_dataset, manifest, "rules"), manifest.settings.grammar
     lookup, lines = rule_lookup.RuleLookup(urls * 2, grammar), lines_of(f"{sample_prefixes['test']}.fr")
@@ -116,9 +116,9 @@ def test_a_translator_gives_what_translate_gives(systems, sample_prefixes, capsy
     lines = [*lines_of(f"{sample_prefixes['dev']}.fr")[:5], ""]
     expected = rulesel.translate(systems / "rich", lines, n_best=2, pop_limit=20, quiet=True)
     capsys.readouterr()
-    translator = Translator(systems / "rich", pop_limit=20)
+    translator = rulesel.Translator(systems / "rich", pop_limit=20)
     assert translator.translate(lines, n_best=2) == expected
     assert list(map(translator.translate, lines)) == [one["translations"][0]["text"] for one in expected]
     assert capsys.readouterr().err.count("source trees") == 1
     with pytest.raises(rulesel.UsageError, match="no setting out"):
-        Translator(systems / "rich", out="x")
+        rulesel.Translator(systems / "rich", out="x")

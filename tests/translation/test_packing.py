@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import rulesel
-from pipelines.workflows.pack import pack
 from tests.helpers import CHECKOUT
 from tests.helpers.every_output import contents, interrupted
 
@@ -28,10 +27,12 @@ def test_every_kind_of_part_goes_along(small_corpus, tmp_path):
     feature = "source-labels:sparse=dev-min-occ2,dev=run/corpus/dev.fr"
     rulesel.tune("run", model=models, feature=feature, **TUNING)
     expected = rulesel.translate("run", source="corpus/test.fr", n_best=2)
-    pack("run", out="packed")
+    rulesel.pack("run", out="packed")
     shutil.rmtree("run")
     moved = Path(shutil.move("packed", tmp_path / "elsewhere" / "moved"))
     assert rulesel.translate(moved, source="corpus/test.fr", n_best=2) == expected
+    lines, translator = Path("corpus/test.fr").read_text(encoding="utf-8").splitlines(), rulesel.Translator(moved)
+    assert list(map(translator.translate, lines)) == rulesel.translate(moved, lines)
     assert rulesel.verify(moved)["counts"]["unchecked"] == 0
     assert not list(moved.glob("table/**/train")) and not list(moved.glob("table/sentences"))
 
@@ -40,7 +41,7 @@ def test_every_kind_of_part_goes_along(small_corpus, tmp_path):
         whole = part.read_bytes()
         part.write_bytes(whole[:200] + bytes([whole[200] ^ 1]) + whole[201:])
         with pytest.raises(rulesel.UsageError, match="damaged"):
-            pack(moved, out="again")
+            rulesel.pack(moved, out="again")
         part.write_bytes(whole)
 
 
@@ -48,11 +49,11 @@ def test_a_released_system_is_packed_once_and_after_an_interruption(tmp_path, mo
     monkeypatch.chdir(shutil.copytree(CHECKOUT / "tests/released/example", tmp_path / "example"))
     expected = rulesel.translate("system", source="corpus/test.fr", n_best=2)
     interrupted(["pack", "system", "--out", "packed"], "weights.npy")
-    pack("system", out="packed")
+    rulesel.pack("system", out="packed")
     before = contents("packed")
     for out, message in (("packed", "already holds a system"), ("system", "is the input"), ("dataset", "is the input")):
         with pytest.raises(rulesel.UsageError, match=message):
-            pack("system", out=out)
+            rulesel.pack("system", out=out)
     assert contents("packed") == before
     for name in ("system", "dataset", "model-1"):
         shutil.rmtree(name)
