@@ -63,7 +63,7 @@ class SymbolPosition:
 class Window:
     """What a template of the system `words` reads. Offsets count tokens from the word, or else content words."""
 
-    layer: Literal["word", "ending", "stem", "pos", "content"]
+    layer: Literal["word", "ending", "stem", "content"]
     offsets: tuple[int, ...]
 
 
@@ -199,18 +199,15 @@ CUI_TARGET_TEMPLATES = ("target_format", "target_function_word")
 def _windows(layer: Any, *windows: int | tuple[int, ...]) -> Iterator[Template]:
     """Named as in `word_l2_l1`: the second and the first word to the left, together."""
     for offsets in (window if isinstance(window, tuple) else (window,) for window in windows):
-        name = "_".join([layer, *(f"{'lr'[offset > 0]}{abs(offset)}" if offset else "0" for offset in offsets)])
-        needs: Annotation | None = "factors" if layer == "pos" else None
-        yield Template(name, "lexical", "context", needs=needs, window=Window(layer, offsets))
+        name = "_".join([layer, *(f"{'lr'[offset > 0]}{abs(offset)}" for offset in offsets)])
+        yield Template(name, "lexical", "context", window=Window(layer, offsets))
 
 
 WORD_TEMPLATES = (
-    *_windows("word", -3, -2, -1, 1, 2, 3),
-    *_windows("word", (-1, 0), (0, 1), (-2, -1), (1, 2), (-1, 1), (-2, -1, 0), (0, 1, 2), (-1, 0, 1), (-2, 0), (0, 2)),
-    *_windows("ending", -1, 0, 1),
-    *_windows("stem", -1, 0, 1),
-    *_windows("content", -2, -1, 1, 2, (-1, 0), (0, 1)),
-    *_windows("pos", 0, (-1, 0), (0, 1), (-2, -1), (1, 2), (-1, 1)),
+    *_windows("word", -3, -2, -1, 1, 2, 3, (-2, -1), (1, 2), (-1, 1)),
+    *_windows("ending", -1, 1),
+    *_windows("stem", -1, 1),
+    *_windows("content", -2, -1, 1, 2),
 )
 """The context of the system `words`. No dataset stores them: `words/context.py` reads them from the sentences."""
 

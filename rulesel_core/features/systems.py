@@ -148,13 +148,8 @@ SYSTEMS = {
         ),
         System(
             "words",
-            (
-                "source_side",
-                *(one.name for one in WORD_TEMPLATES),
-                "target_side",
-                "target_word",
-                *_groups("statistics"),
-            ),
+            (*(one.name for one in WORD_TEMPLATES), "target_side", "target_word", *_groups("statistics")),
+            local=True,  # on dev as good as weights that words share, and three times as fast
             of_words=True,
         ),
         _of_2016("LexGlob", "lexical"),
@@ -233,7 +228,7 @@ def _refuse_missing(system: System, annotations: Collection[str]) -> None:
 
 def cut_down(system: System, annotations: Collection[str], max_holes: int) -> System:
     offered = {template.name for template in offered_templates(annotations, max_holes)}
-    offered |= {template.name for template in WORD_TEMPLATES if template.needs in (None, *annotations)}
+    offered |= {template.name for template in WORD_TEMPLATES}
     if "labelled_target_side" in offered & set(system.templates):
         offered.remove("target_side")
 

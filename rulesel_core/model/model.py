@@ -101,6 +101,8 @@ class Model:
 
     def check_fits(self, manifest: Manifest, dataset: str) -> None:
         """Refuse a dataset that lacks a column the model reads, or whose candidates the model would mix up."""
+        if self.system.of_words:  # it brings its own candidates, and reads only sentences
+            return
         remedy = f"Use the dataset it was trained on ({self.card.dataset}), or train on this one."
         if self.system.name in SOURCE_MODELS:
             raise UsageError(f"{self.system.name} is a part of a model, and ranks no rules. Name the folder above it.")
@@ -108,10 +110,7 @@ class Model:
             raise UsageError(f"{self.system.name} fits only its own rule table, and {dataset} has another. {remedy}")
         if self.system.labelled and "hole_labels" not in manifest.schema.names:
             raise UsageError(f"The model reads target labels, and the rules of {dataset} have none. {remedy}")
-        columns = {
-            t.name for t in self.system.at_level("context") if t.window and t.needs in (None, *manifest.annotations)
-        }
-        columns |= {column.name for column in manifest.schema.field("examples").type.value_type}
+        columns = {column.name for column in manifest.schema.field("examples").type.value_type}
         for template in self.system.at_level("context"):
             if template.name not in columns:
                 missing = [

@@ -33,6 +33,7 @@ class LearnerKind:
     repeated_candidates: int  # small datasets get as many passes as fit in this
     round_candidates: tuple[int, int]  # fewest and most for one worker between two checks
     microseconds: tuple[float, float, float]  # of one core: a stored example, a drawn one, a drawn candidate
+    microseconds_for_words: tuple[float, float, float]
 
 
 LEARNERS = {
@@ -46,6 +47,7 @@ LEARNERS = {
         repeated_candidates=10_000_000,
         round_candidates=(5_000_000, 100_000_000),
         microseconds=(0.3, 0, 4),
+        microseconds_for_words=(3, 0, 4),
     ),
     "softmax": LearnerKind(
         SoftmaxLearner,
@@ -57,6 +59,7 @@ LEARNERS = {
         repeated_candidates=200_000_000,
         round_candidates=(8_000_000, 400_000_000),
         microseconds=(0.3, 0.5, 0.04),
+        microseconds_for_words=(3, 1, 0.12),
     ),
 }
 DEFAULT_LEARNER = "vw"
@@ -163,7 +166,9 @@ def has_dev(manifest: Manifest) -> bool:
     return "dev" in manifest.splits and manifest.splits["dev"].ambiguous > 0
 
 
-def seconds_a_pass(learner: str, draw: Draw | None, manifest: Manifest, workers: int) -> float:
+def seconds_a_pass(learner: str, system: System, draw: Draw | None, manifest: Manifest, workers: int) -> float:
     """Roughly, on the machine of the manual's figures."""
     counts = manifest.splits["train"].examples, *in_a_pass(draw, manifest)
-    return sum(each * count for each, count in zip(LEARNERS[learner].microseconds, counts, strict=True)) / workers / 1e6
+    kind = LEARNERS[learner]
+    microseconds = kind.microseconds_for_words if system.of_words else kind.microseconds
+    return sum(each * count for each, count in zip(microseconds, counts, strict=True)) / workers / 1e6

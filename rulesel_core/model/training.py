@@ -145,7 +145,9 @@ def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.St
         f"Training {recipe.system.name} with {recipe.learner}: {passes} over {counts.examples:,} examples with "
         f"{counts.candidates:,} candidates."
     )
-    drawn, whole = (seconds_a_pass(recipe.learner, draw, manifest, workers) for draw in (recipe.draw, None))
+    drawn, whole = (
+        seconds_a_pass(recipe.learner, recipe.system, draw, manifest, workers) for draw in (recipe.draw, None)
+    )
     if recipe.draw:
         say(
             f"Frequent source sides give only some of their examples, so a pass draws {recipe.draw.describe()}. "
@@ -163,7 +165,7 @@ def _announce(recipe: Recipe, manifest: Manifest, workers: int, state: folder.St
         say("The dataset has no POS tags or lemmas, so the lexical context is words alone.")
     if not has_dev(manifest):
         say("The dataset has no dev examples, so there is no early stopping. Generate it with --dev or --holdout.")
-    times = {learner: seconds_a_pass(learner, recipe.draw, manifest, workers) for learner in LEARNERS}
+    times = {learner: seconds_a_pass(learner, recipe.system, recipe.draw, manifest, workers) for learner in LEARNERS}
     fastest = min(times, key=times.__getitem__)
     if (drawn - times[fastest]) * recipe.passes >= 3600:
         say(f"`--learner {fastest}` would need {_roughly(times[fastest])} for the same pass.")

@@ -13,10 +13,10 @@ ENDING, STEM = 2, 5  # letters
 
 
 class WordContext:
-    """Tokens are numbered through all sentences. Past a sentence's edge, and without factors, a window reads ""."""
+    """Tokens are numbered through all sentences. Past a sentence's edge a window reads ""."""
 
     def __init__(self, pairs: pa.Table, function_words: pa.Array) -> None:
-        self._pairs, self._function_words = pairs, function_words
+        self._function_words = function_words
         self.starts, self.words = flattened(pairs["source"])
         self.pair = owners_of(self.starts)
         self._layers: dict[str, tuple[np.ndarray, pa.Array]] = {}
@@ -26,7 +26,7 @@ class WordContext:
         first, end = self.starts[self.pair[tokens]], self.starts[self.pair[tokens] + 1]
         read = []
         for offset in window.offsets:
-            at = self._content_word(tokens, offset) if window.layer == "content" and offset else tokens + offset
+            at = self._content_word(tokens, offset) if window.layer == "content" else tokens + offset
             read.append(codes[np.where((first <= at) & (at < end), at, -1)])
         if len(read) == 1:
             return pa.DictionaryArray.from_arrays(read[0], values, safe=False)
@@ -41,18 +41,9 @@ class WordContext:
                 coded = cut.dictionary_encode()
                 self._layers[name] = coded.indices.to_numpy()[codes], coded.dictionary
             else:
-                coded = pa.concat_arrays([self._tokens(name), pa.array([""])]).dictionary_encode()
+                coded = pa.concat_arrays([self.words, pa.array([""])]).dictionary_encode()
                 self._layers[name] = coded.indices.to_numpy(), coded.dictionary
         return self._layers[name]
-
-    def _tokens(self, name: str) -> pa.Array:
-        if name == "word":
-            return self.words
-        if name not in self._pairs.column_names:
-            return pa.repeat("", len(self.words))
-        starts, values = flattened(self._pairs[name])
-        position = np.arange(len(self.words)) - self.starts[self.pair]
-        return values.take(pa.array(starts[self.pair] + position, mask=np.diff(starts)[self.pair] == 0)).fill_null("")
 
     @cached_property
     def _content(self) -> tuple[np.ndarray, np.ndarray]:

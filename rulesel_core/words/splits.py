@@ -16,7 +16,7 @@ PAIRS_AT_ONCE = 30_000
 
 def blocks_of(dataset: str, manifest: Manifest, split: str, task: str) -> Iterator[pa.Table]:
     """Its pairs, cut at the same places however the dataset was sharded. `task` names the work in the progress."""
-    columns = ["sentence", "source", "target", "links", *["pos"] * ("factors" in manifest.annotations)]
+    columns = ["sentence", "source", "target", "links"]
     batches, waiting = read_sentences(dataset, manifest, split, columns), list[pa.RecordBatch]()
     with Progress(task, manifest.splits[split].sentences, "pairs", minor=True) as progress:
         for batch in batches:

@@ -28,7 +28,7 @@ def outcome_table(pairs, most):
     return table
 
 
-def context_of(template, words, tags, at, function_words):
+def context_of(template, words, at, function_words):
     """The value of a template, read from its name."""
     layer, *places = template.split("_")
     offsets = [int(place.replace("l", "-").replace("r", "")) for place in places]
@@ -36,7 +36,6 @@ def context_of(template, words, tags, at, function_words):
         "word": words,
         "ending": [word[-2:] for word in words],
         "stem": [word[:5] for word in words],
-        "pos": tags or [""] * len(words),
     }.get(layer)
     if values is None:
         before, after = ([w for w in some if w not in function_words] for some in (words[:at], words[at + 1 :]))

@@ -49,7 +49,7 @@ def test_examples_equal_the_oracle(seed, monkeypatch):
     monkeypatch.setattr(outcomes, "FUNCTION_WORDS", 3)
     monkeypatch.setattr(examples, "EXAMPLES_PER_ROW", 7)
     monkeypatch.setattr(examples, "_BATCH_SIZE", 50)
-    pairs = random_corpus(seed, 70, vocabulary=60 if seed == 4 else 8, annotations=["factors"], awkward=seed % 2)
+    pairs = random_corpus(seed, 70, vocabulary=60 if seed == 4 else 8, awkward=seed % 2)
     train, dev = pairs[:50], pairs[50:]
     table = count_outcomes(as_table(train[start : start + 9]) for start in range(0, 50, 9))
     expected = outcome_table(train, most)
@@ -75,5 +75,5 @@ def test_examples_equal_the_oracle(seed, monkeypatch):
             assert example["correct"] == [correct]
             assert example["elsewhere"] == (sorted(raised - {correct}) if training else [])
             for template in WORD_TEMPLATES:
-                plain = context_of(template.name, pair.source, pair.pos, at, function_words)
+                plain = context_of(template.name, pair.source, at, function_words)
                 assert example[template.name] == plain, template.name

@@ -69,7 +69,6 @@ class WordSelection(Feature):
         dataset_of(self._model, model, table.url)
         self.weights = {name: 0.2, f"{name}_deleted": 0.0, f"{name}_inserted": 0.0}
         self.identity = self._model.card.training_id
-        self.annotations = sorted({one.needs for one in self._model.system.at_level("context") if one.needs})
 
     def _outcomes(self, rules: Rules) -> _RuleOutcomes:
         return rules.cached(self, lambda: _rule_outcomes(rules, self._model.outcome_table))
