@@ -9,6 +9,7 @@ from rulesel_core.dataset.templates import WORD_TEMPLATES
 from rulesel_core.words import examples, outcomes
 from rulesel_core.words.examples import WordExamples
 from rulesel_core.words.outcomes import count_outcomes
+from tests.helpers import CHECKOUT
 from tests.helpers.plain_corpus import Pair, as_batch, parse_links, random_corpus
 from tests.helpers.words_oracle import OTHER, context_of, outcome_table, outcomes_of
 
@@ -77,3 +78,8 @@ def test_examples_equal_the_oracle(seed, monkeypatch):
             for template in WORD_TEMPLATES:
                 plain = context_of(template.name, pair.source, at, function_words)
                 assert example[template.name] == plain, template.name
+
+
+def test_the_manual_names_every_template():
+    page = (CHECKOUT / "docs/words.md").read_text(encoding="utf-8")
+    assert [template.name for template in WORD_TEMPLATES if f"`{template.name}`" not in page] == []
