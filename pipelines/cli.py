@@ -32,6 +32,7 @@ COMMANDS = {
     "pack": "copy a tuned system with all its parts into one folder",
     "experiment": "train a list of systems and compare them, by accuracy and BLEU",
     "report": "write an HTML page about a dataset, a model or an experiment",
+    "upgrade": "add the sentences to a dataset of version 0.1.0",
     "verify": "check that no file of a folder is missing or damaged",
 }
 

@@ -26,11 +26,13 @@ if TYPE_CHECKING:
     from pipelines.workflows.verify import verify
     from rulesel_core.batches.api import Dataset, SparseBatch, worker_part
     from rulesel_core.batches.sentence_batches import SentenceBatch
+    from rulesel_core.scoring.ranker_protocol import Ranker
     from rulesel_core.scoring.scorer import Scorer
     from rulesel_core.scoring.sentences import Sentence
 
 __all__ = [
     "Dataset",
+    "Ranker",
     "Result",
     "Scorer",
     "Sentence",
@@ -54,6 +56,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Ranker": "rulesel_core.scoring.ranker_protocol",
     "Result": "pipelines.workflows.calling",
     "Scorer": "rulesel_core.scoring.scorer",
     "Sentence": "rulesel_core.scoring.sentences",

@@ -23,5 +23,5 @@ COMMAND = Command(
     train,
     _show,
     examples=["dataset --out model --learner softmax"],
-    common="out learner system passes max_hours workers overwrite",
+    common="out learner system start passes max_hours workers overwrite",
 )

@@ -21,6 +21,7 @@ from rulesel_core.corpus.files import (
 )
 from rulesel_core.corpus.lines import check_encoding
 from rulesel_core.corpus.naming import text_file
+from rulesel_core.corpus.pairs import own_factors
 from rulesel_core.dataset.schema import SPLITS
 from rulesel_core.prepare.folder import RECORD, check_prepared
 from rulesel_core.rules.grammar import flag_of
@@ -99,7 +100,8 @@ class AlignedText(ParallelText):
     sure_links_only: bool = setting("leave possible links out", False)
     compose_accents: bool = setting("read the text in Unicode's form NFC", False)
     factor_order: CommaList = setting(
-        "what the factors are (default: detected); `word` keeps bars in the text as they are", metavar="word,pos,lemma"
+        "what the factors are, with names for your own (default: detected); `word` keeps bars in the text as they are",
+        metavar="word,pos,lemma",
     )
 
     def reading_options(self) -> ReadingOptions:
@@ -121,6 +123,12 @@ class AlignedText(ParallelText):
                 except NoLinks as lack:
                     lack.split = split
                     raise
+        order = options["factor_order"] or ()
+        if own_factors(order) and not corpora["train"].factor_order:
+            raise UsageError(
+                f"--factor-order names {len(order)} factors, and {corpora['train'].locate()} has other tokens. "
+                f"Give {'|'.join(order)} for each token, in the text or in PREFIX.LANG.factors."
+            )
         return corpora
 
 

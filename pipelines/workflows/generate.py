@@ -14,6 +14,8 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import format_size, parse_size, usable_memory, useful_threads
 from rulesel_core.base.progress import say
 from rulesel_core.batches.api import Dataset
+from rulesel_core.corpus.pairs import factor_annotations
+from rulesel_core.features.context import check_context_fits
 from rulesel_core.generation.budget import INTERPRETER_BYTES, Budget, default_memory, divide_memory
 
 
@@ -47,6 +49,9 @@ class GenerateSettings(AlignedText, TableSettings, Writing, Resources):
     def request(self, out: str, budget: Budget) -> Request:
         if self.holdout and self.dev:
             raise UsageError("--holdout and --dev both name the dev split. Leave one of them out.")
+        if not (grammar := self.table().grammar).string_to_tree:
+            own = factor_annotations(self.reading_options().factor_order or ())
+            check_context_fits(("factors", "trees", *own, *self.extras()), grammar.max_holes)
         return Request(
             out=out,
             settings=self.table(),

@@ -18,6 +18,7 @@ from rulesel_core.base.machine import release_freed_memory
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say, steps
 from rulesel_core.corpus.files import Corpus, find_corpus
+from rulesel_core.corpus.pairs import factor_annotations
 from rulesel_core.corpus.streams import pipes_read_once
 from rulesel_core.features.systems import choose_system
 from rulesel_core.generation.shards import AUTOMATIC_HOLDOUT
@@ -46,7 +47,8 @@ def run(given: RunSettings) -> Result:
     request = replace(given.request(dataset, budget), reuse=True)
     # Refuse now what training would refuse after the dataset is made.
     system, stored = given.training_options().system, (*request.extras, *["labels"] * request.settings.grammar.labelled)
-    choose_system(system, ("factors", "trees", *stored), HOLE_LIMIT)
+    own = factor_annotations(given.reading_options().factor_order or ())
+    choose_system(system, ("factors", "trees", *own, *stored), HOLE_LIMIT)
     with pipes_read_once():
         found = given.aligned_corpora() or given.preparation(given.parts, given.scratch)
 

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from pipelines.runners.choice import choose_runner
 from pipelines.runners.runner import Runner
 from pipelines.workflows.calling import Result, workflow
-from pipelines.workflows.settings import Amount, OnBeam, Path, SettingGroup, Writing, setting
+from pipelines.workflows.settings import Amount, OnBeam, OptionalPath, Path, SettingGroup, Writing, setting
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.limits import out_of_memory
@@ -13,6 +13,7 @@ from rulesel_core.base.machine import format_size, usable_memory
 from rulesel_core.base.progress import say
 from rulesel_core.features.systems import SYSTEMS
 from rulesel_core.model.recipes import LEARNERS, MOST_PASSES, Options
+from rulesel_core.model.start import Start
 from rulesel_core.model.training import train_model
 from rulesel_core.model.vw import PartRunner
 
@@ -47,7 +48,8 @@ class Training(Learning, Writing, OnBeam):
     """Training."""
 
     system: str = setting(
-        f"the features: {', '.join(SYSTEMS)}, or a variant such as SyntPrun:5000 or He2008:SLex+PF",
+        f"the features: {', '.join(SYSTEMS)}, or a variant: "
+        "rich:-left2-lemma drops templates, rich:shape+left1 chooses them",
         Options.system,
         metavar="NAME",
     )
@@ -64,6 +66,9 @@ class TrainSettings(Training):
     dataset: Path = setting("a dataset, or the folder of a run", required=True, of_run="dataset")
     _: KW_ONLY
     out: Path = setting("the folder to write", metavar="MODEL", required=True)
+    start: OptionalPath = setting(
+        "go on from this model's weights, with its system, learner and bits", metavar="MODEL", of_run="model"
+    )
 
 
 @workflow(TrainSettings)
@@ -74,12 +79,17 @@ def train(given: TrainSettings) -> Result:
     "share_drawn" of the candidates, and the learning curve under "checks". After an interruption, the same call
     continues.
     """
-    return write_model(given, given.dataset, given.out)
+    if given.start and storage.identity(given.start) == storage.identity(given.out):
+        raise UsageError("--start and --out are the same model. Name another folder for --out.")
+    return write_model(given, given.dataset, given.out, start=Start(given.start) if given.start else None)
 
 
-def write_model(given: Training, dataset: str, out: str, keep_finished: bool = False) -> Result:
+def write_model(
+    given: Training, dataset: str, out: str, keep_finished: bool = False, start: Start | None = None
+) -> Result:
     options, runner = given.training_options(), choose_runner(list(given.beam_options), given.parts)
-    run_parts = None if runner.is_local else _on_cluster(runner, given.learner, dataset, out)
+    options = start.settled(options) if start else options
+    run_parts = None if runner.is_local else _on_cluster(runner, options.learner, dataset, out)
     here = not runner.is_local and run_parts is None
     card = train_model(
         dataset,
@@ -90,6 +100,7 @@ def write_model(given: Training, dataset: str, out: str, keep_finished: bool = F
         overwrite=given.overwrite,
         keep_finished=keep_finished,
         run_parts=run_parts,
+        start=start,
     )
     kept = card.checks[card.kept]
     facts = {

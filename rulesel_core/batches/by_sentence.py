@@ -16,7 +16,7 @@ from rulesel_core.batches.draw import RowSizes
 from rulesel_core.batches.held_table import HeldTable
 from rulesel_core.batches.pools import Selection, shares
 from rulesel_core.batches.sentence_batches import SentencePool, example_numbers
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import as_pairs
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.reader import RowGroup, read_row_group
@@ -55,7 +55,7 @@ class SentenceStream:
         for sentences in _chosen_sentences(groups, self._selection):
             held: list[_Hits] = []
             done = 0
-            for occurrences in every_occurrence(_as_pairs(sentences), self._manifest.settings):
+            for occurrences in every_occurrence(as_pairs(sentences), self._manifest.settings):
                 held.append(self._hits(occurrences))
                 if sum(len(hits.rule) for hits in held) >= HITS_IN_A_POOL:
                     end = occurrences["row"][-1].as_py() + 1
@@ -133,7 +133,7 @@ class SentenceStream:
         starts, ends = edges[0::2].T, edges[1::2].T
         spans = np.stack([np.maximum(starts, 0), ends - starts], axis=2)[:, : 1 + max_holes]
         facts = manifest.annotations, max_holes, function_words(manifest)[0]
-        columns = context_columns(_as_pairs(sentences), owners, spans, *facts, only=self._of_example, dictionaries=True)
+        columns = context_columns(as_pairs(sentences), owners, spans, *facts, only=self._of_example, dictionaries=True)
         columns["sentence"] = pa.array(sentences["sentence"].to_numpy()[owners])
         if self._grammar.string_to_tree:
             starts, ends = starts[:, 1 + max_holes :], ends[:, 1 + max_holes :]
@@ -157,21 +157,16 @@ def _chosen_sentences(groups: Sequence[RowGroup], selection: Selection) -> Itera
     """The selection's part, a few thousand at a time. With a seed, some row groups are shuffled together."""
     chance = np.random.default_rng([selection.seed or 0, *selection.part])
     listed = list(shares(groups, selection))
+    together = SENTENCES_PER_GROUP if selection.seed is None else SHUFFLED_SENTENCES
     held: list[pa.RecordBatch] = []
     for number, share in enumerate(listed, 1):
         held.append(read_row_group(share.group).slice(share.wanted.start, len(share.wanted)))
-        if selection.seed is None or number == len(listed) or sum(map(len, held)) >= SHUFFLED_SENTENCES:
+        if number == len(listed) or sum(map(len, held)) >= together:
             sentences = pa.table(pa.concat_batches(held))
             held.clear()
             order = np.arange(len(sentences)) if selection.seed is None else chance.permutation(len(sentences))
             for start in range(0, len(order), SENTENCES_PER_GROUP):
                 yield sentences.take(order[start : start + SENTENCES_PER_GROUP])
-
-
-def _as_pairs(sentences: pa.Table) -> pa.Table:
-    names = sentences.schema.names
-    columns = [sentences[f.name] if f.name in names else pa.nulls(len(sentences), f.type) for f in PAIR_SCHEMA]
-    return pa.table(columns, PAIR_SCHEMA.names)
 
 
 def _joined(held: list[_Hits], first_row: int) -> _Hits | None:

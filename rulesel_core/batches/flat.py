@@ -12,7 +12,7 @@ from rulesel_core.batches import flat_kernel
 from rulesel_core.batches.pools import Pool
 from rulesel_core.dataset.card import leaf_columns
 from rulesel_core.dataset.reader import lengths, naming_damage
-from rulesel_core.dataset.templates import TEMPLATES, Group
+from rulesel_core.dataset.templates import TEMPLATES, Group, find_template
 from rulesel_core.features.statistics import STATISTICS, Counts, leave_out
 
 GROUPS: tuple[str, ...] = get_args(Group)
@@ -21,7 +21,6 @@ _ROW_COLUMNS = ("source", "hole_labels", "source_pairs")
 _RULE_COLUMNS = ("target", "label")  # these say which rule a candidate is
 _STATISTICS_COLUMNS = ("source_pairs", "candidates.p_target_given_source", "candidates.pairs", "examples.elsewhere")
 _GROUP_OF = {
-    **{f"examples.{template.name}": template.group for template in TEMPLATES if template.level == "context"},
     **{f"candidates.{t.column}": t.group for t in TEMPLATES if t.level == "target" and t.column not in _RULE_COLUMNS},
     **dict.fromkeys(_STATISTICS_COLUMNS, "statistics"),
 }
@@ -38,7 +37,12 @@ def checked_groups(groups: Collection[str] | None) -> tuple[str, ...]:
 def columns_of(schema: pa.Schema, groups: Collection[str] | None) -> list[str]:
     """The stored columns of these feature groups, and those that belong to none."""
     wanted = (None, *checked_groups(groups))
-    return [name for name, _ in leaf_columns(schema) if _GROUP_OF.get(name) in wanted]
+    return [name for name, _ in leaf_columns(schema) if _group_of(name) in wanted]
+
+
+def _group_of(column: str) -> str | None:
+    template = find_template(column.removeprefix("examples.")) if column.startswith("examples.") else None
+    return template.group if template else _GROUP_OF.get(column)
 
 
 def _fields(structs: pa.StructArray) -> dict[str, pa.Array]:

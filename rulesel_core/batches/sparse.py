@@ -12,7 +12,7 @@ from rulesel_core.batches.flat import checked_groups
 from rulesel_core.batches.pools import Pool
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.reader import naming_damage
-from rulesel_core.dataset.templates import TEMPLATES
+from rulesel_core.dataset.templates import template_named
 from rulesel_core.features.featurise import featurise
 from rulesel_core.features.systems import System, system_for
 from rulesel_core.features.view import FeatureView
@@ -40,8 +40,8 @@ def system_within(manifest: Manifest, name: str, groups: Collection[str] | None)
     system = system_for(name, manifest)
     if system.of_words:
         raise UsageError("The system words has no features for the examples of rules. Choose another, such as rich.")
-    wanted = {template.name for template in TEMPLATES if template.group in checked_groups(groups)}
-    templates = tuple(template for template in system.templates if template in wanted)
+    wanted = checked_groups(groups)
+    templates = tuple(name for name in system.templates if template_named(name).group in wanted)
     if not templates:
         raise UsageError(f"The system {system.name} has no feature in the chosen groups. Choose others.")
     return replace(system, templates=templates)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from rulesel_core.corpus import link_kernel, token_kernel, tree_kernel
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import PAIR_SCHEMA, own_factors
 from rulesel_core.corpus.spelling import same_word
 
 DEPTH_LIMIT = 1000
@@ -95,11 +95,11 @@ def read_links(block: bytes, one_based: bool = False, target_first: bool = False
 
 
 def read_factors(block: bytes, text: bytes, order: tuple[str, ...]) -> tuple[dict[str, pa.Array], np.ndarray]:
-    """The columns `pos` and `lemma`, as far as `order` has them, and each line's status."""
+    """A column for each factor that `order` names, and each line's status."""
     columns: dict[str, pa.Array] = {}
     statuses = None
     lemma = order.index("lemma") if "lemma" in order else -1
-    for name in ("pos", "lemma"):
+    for name in ("pos", "lemma", *own_factors(order)):
         if name in order:
             found, lines, offsets, letters, differences, differing = token_kernel.read_factor(
                 block, text, len(order), order.index(name), lemma

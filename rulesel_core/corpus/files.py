@@ -21,7 +21,7 @@ from rulesel_core.corpus.naming import (
     text_file,
     without_compression,
 )
-from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.corpus.pairs import MOST_OWN_FACTORS, TOKEN_LIMIT, factor_annotations, own_factors
 from rulesel_core.corpus.streams import in_archive, is_file, keep_pipes
 from rulesel_core.corpus.tables.choosing import check_columns
 from rulesel_core.corpus.tables.table import open_delimited, open_keyed
@@ -58,12 +58,15 @@ class ReadingOptions:
         order = self.factor_order
         if order is not None:
             named = [name for name in order[1:] if name != "other"]
-            known = set(named) <= {"pos", "lemma"} and len(set(named)) == len(named)
+            own = [name for name in own_factors(named) if re.fullmatch("[a-z][a-z0-9]*", name)]
+            known = set(named) <= {"pos", "lemma", *own} and len(set(named)) == len(named)
             if order[:1] != ("word",) or not known or (len(order) > 1 and not named):
                 raise UsageError(
-                    f"--factor-order is {','.join(order)}. Give `word` and then pos, lemma or other for each factor, "
-                    "as in word,lemma,pos."
+                    f"--factor-order is {','.join(order)}. Give `word` and then pos, lemma, other or a name of your "
+                    "own (letters and digits) for each factor, as in word,lemma,pos,class."
                 )
+            if len(own) > MOST_OWN_FACTORS:
+                raise UsageError(f"--factor-order has {len(own)} factors of your own. Give at most {MOST_OWN_FACTORS}.")
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,14 @@ class Corpus:
     @property
     def annotations(self) -> tuple[str, ...]:
         present = {"factors": "source_factors", "trees": "source_trees"}
-        return tuple(name for name, field in present.items() if any(getattr(part, field) for part in self.parts))
+        found = [name for name, field in present.items() if any(getattr(part, field) for part in self.parts)]
+        return (*found, *factor_annotations(self.factor_order))
+
+    @property
+    def factor_order(self) -> tuple[str, ...]:
+        """Of the parts that have factors of the user's own; otherwise empty."""
+        orders = (part.source_factors.factors for part in self.parts if part.source_factors)
+        return next(filter(own_factors, orders), ())
 
     def locate(self) -> str:
         return ", ".join(part.source.url for part in self.parts)

@@ -207,7 +207,7 @@ def annotation_within(text: Column, role: Role) -> Column | None:
         inner = replace(text, role=role, factors=("word", "pos", "lemma") if role == "factors" else ())
         return inner if any(line not in (b"", b"(())") for line in inner.head()) else None
     if role == "factors":
-        return replace(text, role=role) if {"pos", "lemma"} & set(text.factors) else None
+        return replace(text, role=role) if set(text.factors) - {"word", "other"} else None
     return replace(text, role=role) if text.format == "Moses XML" else None
 
 

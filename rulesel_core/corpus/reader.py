@@ -16,7 +16,7 @@ from rulesel_core.corpus.columns import Status
 from rulesel_core.corpus.files import Corpus, CorpusPart, find_corpus
 from rulesel_core.corpus.formats import GIZA, Column
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import pair_schema
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.spelling import composed, first_decomposed
 
@@ -204,7 +204,7 @@ class PairReader:
                 else:
                     notes[reason] += 1
         for annotation in self.corpus.annotations:
-            if f"source_{annotation}" not in blocks:
+            if f"source_{annotation}" in _NOTE_NAMES.keys() - blocks.keys():
                 notes["no_" + _NOTE_NAMES[f"source_{annotation}"]] += int(kept.sum())
 
         shown = []
@@ -213,10 +213,9 @@ class PairReader:
             for row, why, column in findings:
                 lines = tuple(side[row].strip(" \t") for side in sides)
                 shown.append(Finding(text.sentence + row, why, column, start + row, lines))
-        arrays = [
-            found[field.name] if field.name in found else pa.nulls(len(kept), field.type) for field in PAIR_SCHEMA
-        ]
-        batch = pa.RecordBatch.from_arrays(arrays, schema=PAIR_SCHEMA)
+        schema = pair_schema(self.corpus.factor_order)
+        arrays = [found[field.name] if field.name in found else pa.nulls(len(kept), field.type) for field in schema]
+        batch = pa.RecordBatch.from_arrays(arrays, schema=schema)
         return _Parsed(
             text,
             batch if kept.all() else batch.filter(columns.as_arrow(kept)),

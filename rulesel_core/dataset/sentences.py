@@ -1,5 +1,6 @@
 """The sentence pairs that a dataset was made from. `docs/dataset.md` describes them."""
 
+import shlex
 from collections.abc import Collection, Iterator, Sequence
 
 import pyarrow as pa
@@ -7,7 +8,7 @@ import pyarrow.parquet as pq
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import annotated_factors, pair_schema, with_schema
 from rulesel_core.dataset.manifest import DatasetShard, Manifest, shard_urls
 from rulesel_core.dataset.reader import RowGroup, naming_damage, rule_batches
 from rulesel_core.dataset.writer import write_row_groups
@@ -22,19 +23,19 @@ def sentence_part(split: str) -> str:
 
 
 def sentence_schema(annotations: Collection[str], settings: Settings) -> pa.Schema:
-    """The columns of `PAIR_SCHEMA` that such a dataset fills."""
+    """The columns of pairs that such a dataset fills."""
     filled = {
         "pos": "factors" in annotations,
         "lemma": "factors" in annotations,
         "source_tree": "trees" in annotations,
         "target_tree": settings.reads_target_trees,
     }
-    return pa.schema([field for field in PAIR_SCHEMA if filled.get(field.name, True)])
+    return pa.schema([field for field in pair_schema(annotated_factors(annotations)) if filled.get(field.name, True)])
 
 
-def write_sentences(dataset: str, path: str, pairs: pa.Table) -> DatasetShard | None:
+def write_sentences(dataset: str, path: str, pairs: pa.Table, schema: pa.Schema) -> DatasetShard | None:
     """Nothing is written if there are no pairs."""
-    numbers = pairs["sentence"].to_numpy()
+    pairs, numbers = with_schema(pairs, schema), pairs["sentence"].to_numpy()
     ordered = pairs if (numbers[1:] > numbers[:-1]).all() else pairs.sort_by("sentence")
     groups = ordered.combine_chunks().to_batches(SENTENCES_PER_GROUP) if len(pairs) else []
     return write_row_groups(dataset, path, groups, write_statistics=["sentence"])
@@ -42,8 +43,10 @@ def write_sentences(dataset: str, path: str, pairs: pa.Table) -> DatasetShard | 
 
 def require_sentences(manifest: Manifest, dataset: str = "DATASET") -> None:
     if sentence_part("train") not in manifest.shards:
+        corpus = " ".join(f"--{split} PREFIX" for split in manifest.splits)
         raise UsageError(
-            f"{dataset} holds no sentences, because an earlier rulesel made it. Generate it again with --overwrite."
+            f"{dataset} holds no sentences, because an earlier rulesel made it. Add them from its corpus with "
+            f"`rulesel upgrade {shlex.quote(dataset)} {corpus}`, leaving out a split that was held out."
         )
 
 

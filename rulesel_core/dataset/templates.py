@@ -1,9 +1,12 @@
 """Every feature template, declared once. Generation, training, export and scoring all read this table."""
 
+import functools
+import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
+from rulesel_core.corpus.pairs import annotated_factors
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
 Group = Literal["shape", "lexical", "syntactic", "holes", "statistics", "hole_translations", "cui"]
@@ -45,6 +48,7 @@ class Probe:
     hole: int = 0  # 0 is the rule's whole span
     edge: Literal["first", "last"] = "first"
     offset: int = 0  # words to the right of that edge
+    factor: str | None = None  # one of the user's own, which is read as a lemma is
 
     @property
     def is_number(self) -> bool:
@@ -212,10 +216,40 @@ WORD_TEMPLATES = (
 """The context of the system `words`. No dataset stores them: `words/context.py` reads them from the sentences."""
 
 
+_BY_NAME = {template.name: template for template in (*TEMPLATES, *WORD_TEMPLATES)}
+_OF_OWN_FACTOR = re.compile(r"(?:(?:left|right)\d|hole\d_(?:first|last))_([a-z][a-z0-9]*)")
+
+
+@functools.cache
+def own_templates(factor: str) -> dict[str, Template]:
+    """A user's own factor is read wherever the POS tag is. By the name of that template."""
+    return {
+        one.name: replace(
+            one, name=one.name.removesuffix("pos") + factor, probe=replace(one.probe, reading="lemma", factor=factor)
+        )
+        for one in TEMPLATES
+        if one.probe and one.probe.reading == "pos"
+    }
+
+
+@functools.cache
+def find_template(name: str) -> Template | None:
+    if name in _BY_NAME or not (own := _OF_OWN_FACTOR.fullmatch(name)):
+        return _BY_NAME.get(name)
+    return next((one for one in own_templates(own[1]).values() if one.name == name), None)
+
+
+def template_named(name: str) -> Template:
+    if (template := find_template(name)) is None:
+        raise KeyError(name)
+    return template
+
+
 def offered_templates(annotations: Collection[str], max_holes: int) -> tuple[Template, ...]:
     """The templates that a dataset with these annotations and extras fills."""
+    own = [template for factor in annotated_factors(annotations) for template in own_templates(factor).values()]
     return tuple(
         template
-        for template in TEMPLATES
+        for template in (*TEMPLATES, *own)
         if {template.needs, template.extra} <= {None, *annotations} and template.hole <= max_holes
     )

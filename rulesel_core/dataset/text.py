@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from rulesel_core.base import storage
+from rulesel_core.corpus.pairs import annotated_order
 from rulesel_core.dataset.manifest import Manifest, shard_urls
 from rulesel_core.dataset.reader import rule_batches
 from rulesel_core.prepare.conventions import TextConventions, TextRecord
@@ -36,6 +37,6 @@ def _seen_in(words: Counter[str]) -> TextConventions:
 def text_record(dataset: str, manifest: Manifest) -> TextRecord:
     """A dataset without a record is judged by the words of its rules."""
     if "text" in manifest.extras:
-        return TextRecord.from_stored(manifest.extras["text"])
+        return TextRecord.from_stored(manifest.extras["text"]).with_factors(annotated_order(manifest.annotations))
     source, target = table_words(dataset, manifest)
     return TextRecord(_seen_in(source), _seen_in(target))

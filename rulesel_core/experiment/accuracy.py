@@ -13,7 +13,7 @@ from rulesel_core.base.errors import UsageError
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.base.progress import say
 from rulesel_core.experiment.failures import going_on
-from rulesel_core.experiment.plan import WORDS, Entry, PlannedDataset
+from rulesel_core.experiment.plan import Entry, PlannedDataset, is_of_words
 from rulesel_core.experiment.results import BASELINE, Results, Row, SystemComparison
 from rulesel_core.features.systems import system_for
 from rulesel_core.model import load_model
@@ -111,13 +111,15 @@ def add_accuracies(
         elif entry.name == BASELINE and ambiguous(entry.dataset, results.split):
             counts = manifest.splits[results.split]
             row.accuracy = counts.most_frequent_correct / counts.ambiguous
-            of_rules = (some for (label, name), some in outcomes.items() if label == row.dataset and name != WORDS)
+            of_rules = (
+                some for (label, name), some in outcomes.items() if label == row.dataset and not is_of_words(name)
+            )
             if some := next(of_rules, None):
                 outcomes[row.dataset, row.name] = some._replace(rank=some.most_frequent_rank)
                 row.log_loss = float(some.most_frequent_loss.mean(dtype=np.float64))
     for comparison in results.comparisons:
         ours, theirs = (outcomes.get((comparison.dataset, name)) for name in (comparison.system, comparison.against))
-        if ours and (comparison.system, comparison.against) == (WORDS, BASELINE):
+        if ours and is_of_words(comparison.system) and comparison.against == BASELINE:
             comparison.accuracy = compare(ours, ours.most_frequent_rank)
-        elif ours and theirs and WORDS not in (comparison.system, comparison.against):  # its examples are others
+        elif ours and theirs and is_of_words(comparison.system) == is_of_words(comparison.against):  # same examples
             comparison.accuracy = compare_systems(ours, theirs)

@@ -9,7 +9,7 @@ from rulesel_core.base.folder_kinds import EXPERIMENT
 from rulesel_core.base.outputs import OutputFolder
 from rulesel_core.experiment.accuracy import model_of, outcomes_name
 from rulesel_core.experiment.bleu import DETOKENISED, TEST, TRANSLATIONS, Trial, run_name
-from rulesel_core.experiment.plan import WORDS, Entry
+from rulesel_core.experiment.plan import Entry, is_of_words
 from rulesel_core.experiment.results import Results
 from rulesel_core.model import folder as model_folder
 from rulesel_core.translation.tuning import record
@@ -24,7 +24,7 @@ def claim_experiment(
         run_name(entry, number) for entry, count in (trial.runs if trial else {}).items() for number in range(count)
     ]
     for entry in trained:
-        model_folder.claim(model_of(out, entry), overwrite, results.learner, of_words=entry.name == WORDS).check()
+        model_folder.claim(model_of(out, entry), overwrite, results.learner, of_words=is_of_words(entry.name)).check()
     for run in runs:
         record.claim(storage.join(out, run), overwrite).check()
     names = [outcomes_name(entry, results.split) for entry in trained]

@@ -91,6 +91,11 @@ def open_datasets(urls: Sequence[str]) -> list[PlannedDataset]:
     return datasets
 
 
+def is_of_words(name: str) -> bool:
+    """Whether a system is `words`, or a variant of it."""
+    return name.partition(":")[0] == WORDS
+
+
 def _canonical(name: str) -> str:
     known = {other.lower(): other for other in (BASELINE, *SOFT_SYNTAX_SYSTEMS)}
     if name.lower() in known:
@@ -112,7 +117,7 @@ def _homes(name: str) -> tuple[str, ...]:
         return _LABELLED if soft_syntax.preferences is None else _STRIPPED
     if name == BASELINE:
         return _HIERARCHICAL + _LABELLED + _STRIPPED
-    if name in (DEFAULT_SYSTEM, WORDS):
+    if name.partition(":")[0] in (DEFAULT_SYSTEM, WORDS):
         return _HIERARCHICAL + _LABELLED
     return _LABELLED if "labels" in declared_system(name).needs else _HIERARCHICAL
 
@@ -234,6 +239,11 @@ def choose_runs(entries: Sequence[Entry], words: Sequence[str]) -> dict[Entry, i
     return runs
 
 
+def _chosen_from(entry: Entry) -> str:
+    """The system among whose templates it chooses, if it does."""
+    return entry.name.rpartition(":")[0] if entry.has_model and declared_system(entry.name).choice else ""
+
+
 def choose_pairs(entries: Sequence[Entry], asked: Sequence[Sequence[str]]) -> list[tuple[Entry, Entry]]:
     """The papers' pairs, and those that were asked for."""
     pairs = []
@@ -244,6 +254,7 @@ def choose_pairs(entries: Sequence[Entry], asked: Sequence[Sequence[str]]) -> li
             (e, own[e.soft_syntax.against]) for e in own.values() if e.soft_syntax and e.soft_syntax.against in own
         ]
         pairs += [(e, own[DEFAULT_SYSTEM]) for e in own.values() if e.ranker and DEFAULT_SYSTEM in own]
+        pairs += [(e, own[whole]) for e in own.values() if (whole := _chosen_from(e)) in own]
     for system, against in asked:
         ours, theirs = (
             _named(word, entries, "--compare", "the systems. Add it to --systems") for word in (system, against)

@@ -72,7 +72,7 @@ def _accuracies(results: Results) -> TextTable:
         notes.append("Each dataset has its own examples, so accuracies compare only within one.")
     if any(row.sees_reference for row in results.systems):
         notes.append("† reads the holes' translations from the reference, which the other systems cannot see.")
-    if any(row.name == "words" for row in results.systems):
+    if any(row.name.partition(":")[0] == "words" for row in results.systems):
         notes.append("words is judged on source words, not on rules, and gains over each word's most frequent outcome.")
     return _table("Accuracy", rows, 3, notes)
 

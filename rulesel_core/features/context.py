@@ -8,6 +8,7 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rulesel_core.base.errors import UsageError
 from rulesel_core.corpus.pairs import TOKEN_LIMIT
 from rulesel_core.dataset.templates import FUNCTION_WORDS, Probe, Reading, offered_templates
 from rulesel_core.features.context_reader import ContextReader
@@ -27,6 +28,7 @@ READINGS: dict[Reading, str | pa.Array] = {
     "target_width": pa.array(np.arange(TOKEN_LIMIT + 1, dtype=np.int16)),
 }
 """What each reading gives ids of: a layer of the vocabulary, or these values."""
+MOST_PROBES = 62  # as in `generation/hiero/occurrences.pxd`
 
 
 class ContextColumns:
@@ -50,7 +52,12 @@ class ContextColumns:
         """Without flags by source token, the words must be numbered by frequency, as those of a `Lexicon` are."""
         if is_function_word is None:
             is_function_word = sentences.source <= FUNCTION_WORDS
-        codes = [code for code, p in zip(self.codes, self.probes.values(), strict=True) if words or p.reading != "word"]
+        layers = {name: number for number, name in enumerate((None, *sentences.own_factors))}
+        codes = [
+            (*code, layers.get(p.factor, -1))
+            for code, p in zip(self.codes, self.probes.values(), strict=True)
+            if words or p.reading != "word"
+        ]
         return ContextReader(sentences, codes, is_function_word.view(np.uint8))
 
     def strings(self, vocabulary: Vocabulary) -> list[pa.Array]:
@@ -65,6 +72,16 @@ class ContextColumns:
         for hole in range(1, self.max_holes + 1):
             columns[f"hole{hole}_start"] = masked(starts[hole], widths[hole] > 0)
         return columns
+
+
+def check_context_fits(annotations: Collection[str], max_holes: int) -> None:
+    """For hierarchical rules, whose examples travel with all their context but the words."""
+    probes = ContextColumns(annotations, max_holes).probes.values()
+    if (count := sum(probe.reading != "word" for probe in probes)) > MOST_PROBES:
+        raise UsageError(
+            f"An example may have {count} columns of factors and labels, and {MOST_PROBES} is the limit. "
+            "Name fewer factors in --factor-order, or lower --max-holes."
+        )
 
 
 def masked(values: npt.NDArray[Any], valid: npt.NDArray[np.bool_]) -> pa.Array:

@@ -9,6 +9,7 @@ cdef enum Reading:  # in the order of `context.READINGS`
 
 cdef struct ProbeCode:
     int reading, hole, from_last, offset
+    int layer  # of a lemma: 0, or which of the user's own factors from 1; -1 if the sentences lack it
 
 
 cdef struct Span:

@@ -9,7 +9,7 @@ class ContextReader:
     def __init__(
         self,
         sentences: Sentences,
-        probes: Iterable[tuple[int, int, bool, int]],
+        probes: Iterable[tuple[int, int, bool, int, int]],
         is_function_word: npt.NDArray[np.uint8],
     ) -> None: ...
     def read_places(self, sentences: npt.NDArray[np.int32], places: npt.NDArray[np.int32]) -> npt.NDArray[np.int32]: ...

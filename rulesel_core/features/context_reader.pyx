@@ -12,9 +12,11 @@ cdef enum:
 @cython.final
 cdef class ContextReader:
     def __init__(self, sentences, probes, is_function_word):
-        """`probes` are (reading, hole, from_last, offset), ordered by hole. The flags are by source token."""
-        for reading, hole, from_last, offset in probes:
-            self.probes.push_back(ProbeCode(reading, hole, from_last, offset))
+        """`probes` are (reading, hole, from_last, offset, layer), ordered by hole. The flags are by source token."""
+        for reading, hole, from_last, offset, layer in probes:
+            self.probes.push_back(ProbeCode(reading, hole, from_last, offset, layer))
+            if (layer + 1) * len(sentences.source) > len(sentences.lemma):
+                raise ValueError("no such factor")
             self.projects |= reading >= TARGET_WORD
             if reading == FUNCTION_WORD and len(is_function_word) != len(sentences.source):
                 raise ValueError("not one function word flag for each source token")
@@ -79,8 +81,8 @@ cdef class ContextReader:
             values[index] = 0
             if probe.reading <= LEMMA:
                 position = span.start + probe.from_last * (span.width - 1) + probe.offset
-                if 0 <= position < self.length:
-                    position += self.first_token
+                if 0 <= position < self.length and probe.layer >= 0:
+                    position += self.first_token + probe.layer * self.words.shape[0]
                     values[index] = (self.words[position] if probe.reading == WORD
                                      else self.pos[position] if probe.reading == POS else self.lemma[position])
             elif probe.reading >= CROSSING:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rulesel_core.base.errors import UsageError
+from rulesel_core.corpus.pairs import annotated_factors
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.matches import function_words
 from rulesel_core.dataset.sentences import require_sentences
@@ -17,14 +18,16 @@ from rulesel_core.dataset.templates import (
     WORD_TEMPLATES,
     Group,
     Template,
+    find_template,
     offered_templates,
+    own_templates,
+    template_named,
 )
+from rulesel_core.features.choosing import CHOICE, chosen_templates
 from rulesel_core.rules.grammar import HOLE_LIMIT
 
 Namespace = Literal["s", "t", "u"]
 """The fixed set S, the label-dependent set T, and label-dependent features that are not crossed."""
-
-_BY_NAME = {template.name: template for template in (*TEMPLATES, *WORD_TEMPLATES)}
 
 
 @dataclass(frozen=True)
@@ -44,14 +47,15 @@ class System:
     # A model does not record these.
     paper: str = field(default="", compare=False)  # if it has one, VW is used as plainly as in Braune et al. (2016)
     learning_rate: float | None = field(default=None, compare=False)  # chosen on dev, if not the learner's
+    choice: str = field(default="", compare=False)  # among its templates, until a dataset says which there are
     frequent_targets: np.ndarray | None = field(default=None, compare=False, repr=False)  # see `pruning.py`
 
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.templates if name not in _BY_NAME]:
+        if unknown := [name for name in self.templates if not find_template(name)]:
             raise UsageError(f"The system {self.name} has the unknown template {unknown[0]}. Upgrade rulesel.")
 
     def at_level(self, *levels: str) -> list[Template]:
-        return [_BY_NAME[name] for name in self.templates if _BY_NAME[name].level in levels]
+        return [template_named(name) for name in self.templates if template_named(name).level in levels]
 
     def namespace(self, template: Template) -> Namespace:
         if template.level in ("source", "context"):
@@ -75,12 +79,12 @@ class System:
 
     def source_only(self) -> "System":
         """What can be read where there is no translation."""
-        kept = (name for name in self.templates if _BY_NAME[name].group != "hole_translations")
+        kept = (name for name in self.templates if template_named(name).group != "hole_translations")
         return replace(self, templates=tuple(kept))
 
     @property
     def labelled(self) -> bool:
-        return any(_BY_NAME[name].needs == "labels" for name in self.templates)
+        return any(template_named(name).needs == "labels" for name in self.templates)
 
     def stored(self) -> dict[str, Any]:
         """For a model's card. A global system over all negatives has just the fields of format version 1."""
@@ -184,13 +188,21 @@ SOURCE_MODELS = {"CBSM": System("CBSM", (*CUI_SOURCE_TEMPLATES, "target_side"), 
 
 
 def declared_system(name: str) -> System:
-    """An entry of SYSTEMS, or a variant such as `SyntPrun:5000` or `He2008:SLex+PF`."""
+    """An entry of SYSTEMS, or a variant such as `SyntPrun:5000`, `He2008:SLex+PF` or `rich:-left2`."""
     base, colon, variant = name.partition(":")
     system = next((system for known, system in SYSTEMS.items() if known.lower() == base.lower()), None)
     if system is None:
         raise UsageError(f"There is no system {base!r}. Choose one of {', '.join(SYSTEMS)}.")
     if not colon:
         return system
+    rest, _, choice = name.rpartition(":")
+    # The decoder knows the templates of He's and Cui's systems by heart.
+    if (
+        CHOICE.fullmatch(choice)
+        and system.name not in ("He2008", "Cui2010")
+        and not (plain := declared_system(rest)).choice
+    ):
+        return replace(plain, name=f"{plain.name}:{choice.lower()}", choice=choice)
     if system.pruned:
         if not (variant.isascii() and variant.isdecimal() and len(variant) < 16):
             raise UsageError(f"The threshold in {name!r} is not a whole number. Write {system.name}:5000, say.")
@@ -200,7 +212,10 @@ def declared_system(name: str) -> System:
         if unknown := [group for group in variant.split("+") if group.lower() not in known]:
             raise UsageError(f"He2008 has no feature group {unknown[0]!r}. Join some of {', '.join(HE_GROUPS)} with +.")
         return _of_he([group for word in variant.split("+") for group in known[word.lower()]])
-    raise UsageError(f"The system {system.name} has no variants. Leave out {colon + variant!r}.")
+    raise UsageError(
+        f"The system {system.name} has no variants like {variant!r}. Drop templates as in {system.name}:-left1-right1, "
+        f"or choose them as in {system.name}:target_word+left1."
+    )
 
 
 def describe_need(need: str) -> tuple[str, str]:
@@ -242,7 +257,15 @@ def choose_system(name: str, annotations: Collection[str], max_holes: int) -> Sy
     """The named system, cut down to the templates that a dataset with these annotations fills."""
     system = declared_system(name)
     _refuse_missing(system, annotations)
-    return cut_down(system, annotations, max_holes)
+    if "left1_lemma" in system.templates:  # the user's own factors join the factored context
+        factors = map(own_templates, annotated_factors(annotations))
+        own = [template.name for one in factors for like, template in one.items() if like in system.templates]
+        system = replace(system, templates=(*system.templates, *own))
+    filled = cut_down(system, annotations, max_holes)
+    if not system.choice:
+        return filled
+    kept = chosen_templates(system.name, system.choice, system.templates, filled.templates)
+    return replace(filled, templates=tuple(kept), uncrossed=tuple(name for name in filled.uncrossed if name in kept))
 
 
 def system_for(name: str, manifest: Manifest) -> System:

@@ -27,6 +27,7 @@ _RATES = {
 }
 _GHKM_RATES = {"significance": _Rates(0.6, 80, 20, 4e-6), "none": _Rates(1, 250, 80, 8e-6)}
 _ANNOTATION_BYTES = {"factors": 10, "trees": 4, "hole_translations": 6, "matches": 90}  # for each example
+_OWN_FACTOR_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def estimate(sample: pa.Table, pairs: int, settings: Settings, annotations: Coll
     occurrences = pairs * int(counts.clip(0).sum()) / max(len(counts), 1)
     rates = (_GHKM_RATES if settings.grammar.string_to_tree else _RATES)[settings.table_filter]
     examples = occurrences * rates.examples
-    annotated = examples * sum(_ANNOTATION_BYTES[annotation] for annotation in annotations)
+    annotated = examples * sum(_ANNOTATION_BYTES.get(annotation, _OWN_FACTOR_BYTES) for annotation in annotations)
     further = 0.5 * len(settings.label_vectors)  # the table is counted and written once more
     return Estimate(
         examples=round(examples),

@@ -96,7 +96,7 @@ def sum_words(job: Job, bucket: Bucket) -> Iterator[WordCounts]:
 def _store_pairs(job: Job, shard: Shard, pairs: pa.Table) -> DatasetShard | None:
     name = shard.name.removeprefix(f"{shard.split}-") + (f"-of-{shard.among:06d}" if shard.among else "")
     path = f"{sentence_part(shard.split)}/part-{name}{job.label and '-' + job.label}.parquet"
-    return write_sentences(job.out, path, pairs.select(sentence_schema(job.annotations, job.settings).names))
+    return write_sentences(job.out, path, pairs, sentence_schema(job.annotations, job.settings))
 
 
 def build_lexicon(job: Job, surveys: Iterable[ShardSurvey], words: Iterable[WordCounts]) -> Iterator[Lexicon]:

@@ -18,6 +18,8 @@ DRAWN_VERSION = 3
 """Of a model whose recipe has a draw."""
 WORDS_VERSION = 4
 """Of a model of the system `words`."""
+STARTED_VERSION = 5
+"""Of a model that began with another's weights."""
 
 CARD = MODEL.description
 WEIGHTS = "weights.npy"
@@ -39,6 +41,7 @@ class Recipe:
     learning_rate: float
     seed: int
     draw: Draw | None = None  # None if a pass meets every example
+    start: str | None = None  # a digest of the weights that it began with, unless those were 0
 
     def stored(self) -> dict[str, Any]:
         stored = {**vars(self), "system": self.system.stored(), "draw": self.draw and asdict(self.draw)}
@@ -46,6 +49,8 @@ class Recipe:
 
     @property
     def format_version(self) -> int:
+        if self.start:
+            return STARTED_VERSION
         if self.system.of_words:
             return WORDS_VERSION
         if self.draw:
@@ -87,10 +92,10 @@ def read_card(model: str) -> ModelCard:
 
 
 def _parse(url: str, stored: dict[str, Any]) -> ModelCard:
-    if stored["format_version"] not in range(FORMAT_VERSION, WORDS_VERSION + 1):
+    if stored["format_version"] not in range(FORMAT_VERSION, STARTED_VERSION + 1):
         raise UsageError(
             f"{url} has format version {stored['format_version']}, and this rulesel reads versions {FORMAT_VERSION} "
-            f"to {WORDS_VERSION}. Upgrade rulesel."
+            f"to {STARTED_VERSION}. Upgrade rulesel."
         )
     system = System(**_with_tuples(stored["recipe"]["system"]))
     draw = Draw(**stored["recipe"]["draw"]) if "draw" in stored["recipe"] else None

@@ -108,11 +108,19 @@ class Model:
             raise UsageError(f"{self.system.name} is a part of a model, and ranks no rules. Name the folder above it.")
         if (self.system.local or self.source_model) and manifest.table_id != self.card.table_id:
             raise UsageError(f"{self.system.name} fits only its own rule table, and {dataset} has another. {remedy}")
+        self.check_columns(manifest, dataset, remedy)
+
+    def check_columns(self, manifest: Manifest, dataset: str, remedy: str) -> None:
         if self.system.labelled and "hole_labels" not in manifest.schema.names:
             raise UsageError(f"The model reads target labels, and the rules of {dataset} have none. {remedy}")
         columns = {column.name for column in manifest.schema.field("examples").type.value_type}
         for template in self.system.at_level("context"):
-            if template.name not in columns:
+            if template.name not in columns and not template.window:
+                if (factor := template.probe and template.probe.factor) and f"left1_{factor}" not in columns:
+                    raise UsageError(
+                        f"The model reads the factor {factor}, and {dataset} has none. "
+                        f"{remedy} Or generate it again with {factor} in --factor-order."
+                    )
                 missing = [
                     need for need in (template.needs, template.extra) if need not in (None, *manifest.annotations)
                 ]

@@ -129,11 +129,14 @@ def plain_rate(system: System) -> float:
     return system.learning_rate or 0.04
 
 
-def choose_recipe(options: Options, manifest: Manifest, draw: Draw | None = None) -> Recipe:
+def choose_recipe(
+    options: Options, manifest: Manifest, draw: Draw | None = None, system: System | None = None
+) -> Recipe:
+    """`system` is that of a model to start from."""
     kind, candidates = LEARNERS[options.learner], max(in_a_pass(draw, manifest)[1], 1)
     # Without dev nothing would notice that further passes do harm.
     passes = min(max(kind.repeated_candidates // candidates, 1), MOST_PASSES) if has_dev(manifest) else 1
-    system = system_for(options.system, manifest)
+    system = system or system_for(options.system, manifest)
     return Recipe(
         system=replace(system, packed=kind.packed),
         learner=options.learner,

@@ -34,6 +34,7 @@ from rulesel_core.model.recipes import (
     source_recipe,
     with_first_defaults,
 )
+from rulesel_core.model.start import Start
 from rulesel_core.model.vw import PartRunner
 from rulesel_core.model.word_training import WordTraining
 
@@ -52,15 +53,18 @@ def train_model(
     overwrite: bool = False,
     keep_finished: bool = False,
     run_parts: PartRunner | None = None,
+    start: Start | None = None,
 ) -> ModelCard:
     """Train, or go on from the checkpoint in `model`.
 
     With `keep_finished`, a model there from this very training is no error. `run_parts` sends VW's work elsewhere.
+    With `start`, the `options` are those that it has settled.
     """
     deadline = time.time() + max_hours * 3600 if max_hours is not None else math.inf
     dataset, model = storage.absolute(dataset), storage.absolute(model)
     manifest = read_manifest(dataset)
-    words = WordTraining(dataset, manifest) if system_for(options.system, manifest).of_words else None
+    system = start.system_on(manifest, dataset) if start else system_for(options.system, manifest)
+    words = WordTraining(dataset, manifest) if system.of_words else None
     manifest = words.view() if words else manifest
     if not manifest.splits["train"].ambiguous:
         raise UsageError(
@@ -68,9 +72,9 @@ def train_model(
             "Use a larger corpus, or generate with --table-filter none."
         )
     draw = choose_draw(options, dataset, manifest, workers, sizes=words.sizes if words else None)
-    recipe = choose_recipe(options, manifest, draw)
+    recipe = replace(choose_recipe(options, manifest, draw, system), start=start.digest if start else None)
     recipe = replace(recipe, system=with_pruning(recipe.system, dataset, manifest))
-    run = _Run(dataset, options, workers, deadline, overwrite, run_parts, words)
+    run = _Run(dataset, options, workers, deadline, overwrite, run_parts, words, start)
     return _train(run, manifest, model, recipe, keep_finished)
 
 
@@ -84,6 +88,7 @@ class _Run(NamedTuple):
     overwrite: bool
     run_parts: PartRunner | None
     words: WordTraining | None
+    start: Start | None
 
 
 def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finished: bool) -> ModelCard:
@@ -105,7 +110,10 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
             _train(run, matches, inner, source_recipe(recipe, manifest, draw), keep_finished=True)
         scratch = model if storage.is_local(model) else None
         learner = LEARNERS[recipe.learner].make(recipe, run.workers, scratch, run.run_parts)
-        state = state or folder.State(learner.initial_weights())
+        if state is None:
+            state = folder.State(learner.initial_weights())
+            if run.start:
+                run.start.fill(state.weights)
         _announce(recipe, manifest, run.workers, state)
         with contextlib.ExitStack() as written:
             if words := run.words:
@@ -202,6 +210,8 @@ class _Training:
         self.rounds = min(max(min(wanted, max(int(each / fewest), merges)), math.ceil(each / most)), len(groups))
 
     def run(self, learner: Learner, deadline: float) -> Ending:
+        if self.recipe.start and self.dev and not self.state.checks:
+            self._check(None, 0, time.monotonic())  # so that the first weights are kept unless training betters them
         state, last_time, next_checkpoint = self.state, time.monotonic(), 0.0
         with Progress(
             "Training", self.candidates * self.recipe.passes, "candidates", state.candidates_done
@@ -259,7 +269,7 @@ class _Training:
             accuracy, baseline = tally.accuracy, tally.most_frequent_accuracy
             say(f"After {passes:.2f} passes: dev accuracy {accuracy:.2%} (most frequent {baseline:.2%})")
         to_beat = state.checks[state.kept].dev_accuracy if state.checks else None
-        if state.checks and self.recipe.system.local and state.checks[state.kept].passes < 1:
+        if state.checks and self.recipe.system.local and state.checks[state.kept].passes < 1 and not self.recipe.start:
             to_beat = None  # that model knows nothing of some source sides, however well it does
         if accuracy is None or to_beat is None or accuracy > to_beat:
             state.best, state.kept = None, len(state.checks)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rulesel_core.base import storage
-from rulesel_core.base.errors import Damaged
+from rulesel_core.base.errors import Damaged, UsageError
 from rulesel_core.base.file_lists import checked_files
 from rulesel_core.base.folder_kinds import CORPUS
 from rulesel_core.base.progress import Progress, say, warn
@@ -49,10 +49,22 @@ class TextConventions:
     untokenised: bool = False  # punctuation clings to its words, so raw text is what the rules expect
     truecase: bool = False
     capitalised: str = field(default="", repr=False)  # the words that usually have a capital, between spaces
+    factors: str = ""  # as in `word|pos|class`, if it has factors of the user's own
 
     def stored(self) -> dict[str, Any]:
         """Without the fields that version 0.1.0 lacked, unless they are set."""
-        return {name: value for name, value in asdict(self).items() if value or name not in ("truecase", "capitalised")}
+        later = ("truecase", "capitalised", "factors")
+        return {name: value for name, value in asdict(self).items() if value or name not in later}
+
+    def with_factor_order(self, column: Column) -> Column:
+        """Factors of the user's own cannot be told by their looks, so new text must have those of the corpus."""
+        order = tuple(self.factors.split("|"))
+        if self.factors and (column.layout or len(column.factors) != len(order)):
+            raise UsageError(
+                f"{column.url} has {len(column.factors)} factors for each token, and the corpus had {len(order)}. "
+                f"Give {self.factors} for each token."
+            )
+        return replace(column, factors=order) if self.factors else column
 
     @cached_property
     def _usual_forms(self) -> dict[str, str]:
@@ -150,6 +162,10 @@ class TextRecord:
             return cls(replace(known[0], spacy=settings["spacy"]), known[1], cleaning, held_out)
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return cls(sides[0], sides[1])
+
+    def with_factors(self, order: Sequence[str]) -> "TextRecord":
+        """spaCy cannot give a user's own factors, so raw text then gets none."""
+        return replace(self, source=replace(self.source, factors="|".join(order), spacy=None)) if order else self
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "TextRecord":

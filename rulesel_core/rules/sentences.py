@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.errors import UsageError
-from rulesel_core.corpus.pairs import TOKEN_LIMIT
+from rulesel_core.corpus.pairs import TOKEN_LIMIT, own_factors
 
 LAYERS = ("source", "target", "pos", "lemma", "label", "target_label")
 _TREES = {"label": "source_tree", "target_label": "target_tree"}
@@ -23,7 +23,10 @@ Positions = npt.NDArray[np.uint16]
 
 @dataclass(frozen=True)
 class Sentences:
-    """Pair `i` has the items from `offsets[i]` to `offsets[i + 1]`. `pos` and `lemma` run beside `source`."""
+    """Pair `i` has the items from `offsets[i]` to `offsets[i + 1]`. `pos` and `lemma` run beside `source`.
+
+    The user's `own_factors` share the layer `lemma`. Each runs beside `source` once more, behind the lemmas.
+    """
 
     numbers: Ids
     source_offsets: Ids
@@ -43,6 +46,7 @@ class Sentences:
     target_node_starts: Positions
     target_node_ends: Positions
     target_label: Ids
+    own_factors: tuple[str, ...] = ()
 
     def linked_tokens(self) -> tuple[npt.NDArray[Any], npt.NDArray[Any]]:
         """For each link, its ends as indexes into `source` and `target`."""
@@ -65,12 +69,16 @@ def encode(pairs: pa.Table, vocabulary: Vocabulary) -> Sentences:
     """`pairs` has the columns of `PAIR_SCHEMA`, and `vocabulary` all its strings."""
     ids = {layer: _ids(_strings(pairs, layer), vocabulary[layer]) for layer in LAYERS}
     source_lengths, target_lengths = _lengths(pairs["source"]), _lengths(pairs["target"])
-    for factor in ("pos", "lemma"):
-        lengths = _lengths(pairs[factor])
-        _require((lengths == 0) | (lengths == source_lengths), f"has not one {factor} for each source token")
-        filled = np.zeros_like(ids["source"])
-        filled[np.repeat(lengths > 0, source_lengths)] = ids[factor]
-        ids[factor] = filled
+    own = tuple(own_factors(pairs.schema.names))
+    for layer, factors in (("pos", ["pos"]), ("lemma", ["lemma", *own])):
+        lengths = np.stack([_lengths(pairs[factor]) for factor in factors])
+        _require(
+            (lengths == 0) | (lengths == source_lengths), f"has not one {' and '.join(factors)} for each source token"
+        )
+        present = np.repeat(lengths > 0, source_lengths, axis=1).ravel()
+        filled = np.zeros(len(present), np.int32)
+        filled[present] = ids[layer]
+        ids[layer] = filled
     links, nodes, link_counts = (
         pc.list_flatten(pairs["links"]),
         pc.list_flatten(pairs["source_tree"]),
@@ -90,6 +98,7 @@ def encode(pairs: pa.Table, vocabulary: Vocabulary) -> Sentences:
         target_node_offsets=_offsets(_lengths(pairs["target_tree"])),
         target_node_starts=pc.struct_field(target_nodes, "start").to_numpy(),
         target_node_ends=pc.struct_field(target_nodes, "end").to_numpy(),
+        own_factors=own,
         **ids,
     )
     # The kernels trust these. The corpus readers ensure them, but a user's own pipeline may not.
@@ -107,7 +116,8 @@ def _require(holds: npt.NDArray[np.bool_], fault: str) -> None:
 def _strings(pairs: pa.Table, layer: str) -> pa.ChunkedArray:
     if layer in _TREES:
         return pc.struct_field(pc.list_flatten(pairs[_TREES[layer]]), "label")
-    return pc.list_flatten(pairs[layer])
+    names = [layer, *(own_factors(pairs.schema.names) if layer == "lemma" else ())]
+    return pa.chunked_array([chunk for name in names for chunk in pc.list_flatten(pairs[name]).chunks], pa.string())
 
 
 def _lengths(lists: pa.ChunkedArray) -> Ids:

@@ -74,6 +74,10 @@ class SentenceReader:
     raw: bool | None = None  # None: if they look raw and come without factors and trees
     compose_accents: bool = False
 
+    @property
+    def _own_factors(self) -> str:
+        return self.conventions.factors if "factors" in self.annotations else ""
+
     def _prepared(self, lines: Iterable[bytes], head: Sequence[str], first: int = 0) -> Iterator[Input]:
         tokenised = self.conventions.tokeniser_for(() if self.raw else head, self.language)
         lines = map(composed, lines) if self.compose_accents else lines
@@ -87,6 +91,8 @@ class SentenceReader:
         return raw
 
     def from_files(self, files: dict[str, formats.Column], lenient: bool = False) -> tuple[Iterator[Input], bool]:
+        if "factors" in files:
+            files = files | {"factors": self.conventions.with_factor_order(files["factors"])}
         text = files["text"]
         head = head_of(text)
         for sign in signs_of_more_than_text(head, "the input"):
@@ -96,12 +102,13 @@ class SentenceReader:
         ):
             return _warning_of_accents(self._prepared(each_line(replace(text, factors=()).blocks()), head)), True
         if text.format == "text" and text.factors:
-            say(f"Reading the tokens as {'|'.join(text.factors)}.")
+            say(f"Reading the tokens as {self._own_factors or '|'.join(text.factors)}.")
         return _warning_of_accents(sentences.from_files(files, lenient, self.compose_accents)), False
 
     def from_arriving(self, text: formats.Column, blocks: Iterable[bytes]) -> Iterator[Input]:
         """`blocks` are whole lines of `text`. Each is given out before the next is asked for."""
         if text.factors and not self.raw:
+            text = self.conventions.with_factor_order(text) if self._own_factors else text
             say(f"Reading the tokens as {'|'.join(text.factors)}.")
         return _warning_of_accents(self._arriving(text, blocks))
 
@@ -141,7 +148,7 @@ class SentenceReader:
         first = list(itertools.islice(rest, SAMPLE_LINES))
         every, head = itertools.chain(first, rest), [sentence.text for sentence in first]
         if not self._is_raw(head, plain=not any(sentence.factors or sentence.tree for sentence in first)):
-            return _warning_of_accents(sentences.from_strings(every, any_length)), False
+            return _warning_of_accents(sentences.from_strings(every, any_length, self._own_factors)), False
 
         def line_of(sentence: Sentence) -> bytes:
             if sentence.factors or sentence.tree:

@@ -16,7 +16,7 @@ from rulesel_core.corpus import columns, formats
 from rulesel_core.corpus.audit import AnnotationAudit
 from rulesel_core.corpus.columns import Status
 from rulesel_core.corpus.naming import existing, without_compression
-from rulesel_core.corpus.pairs import PAIR_SCHEMA, TOKEN_LIMIT
+from rulesel_core.corpus.pairs import TOKEN_LIMIT, as_pairs
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.spelling import composed, first_decomposed
 from rulesel_core.corpus.streams import in_archive, keep_pipes
@@ -33,7 +33,7 @@ class Sentence(NamedTuple):
     """A source sentence, tokenised as the training corpus was."""
 
     text: str
-    factors: str | None = None  # `word|POS|lemma` for each token
+    factors: str | None = None  # `word|POS|lemma` for each token, or what the corpus had if that includes your own
     tree: str | None = None  # in Penn brackets or Moses XML
 
 
@@ -67,10 +67,9 @@ def from_blocks(blocks: dict[str, bytes], first: int, factor_order: tuple[str, .
     if too_long.any():
         found = {name: column.take(pa.array(np.arange(count), mask=too_long)) for name, column in found.items()}
     found["sentence"] = pa.array(np.arange(first, first + count, dtype=np.int32))
-    arrays = [found.get(field.name, pa.nulls(count, field.type)) for field in PAIR_SCHEMA]
     long_words = {row: tokens.column[row].as_py() for row in np.flatnonzero(tokens.lengths > TOKEN_LIMIT).tolist()}
     decomposed = None if (row := first_decomposed(blocks["text"])) is None else first + row
-    return Input(pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA), too_long, statuses, long_words, decomposed)
+    return Input(as_pairs(pa.table(found)), too_long, statuses, long_words, decomposed)
 
 
 def as_sentences(given: str | Sentence | Iterable[str | Sentence]) -> Iterator[Sentence]:
@@ -96,18 +95,23 @@ def within_limit(some: Input) -> Input:
     return some
 
 
-def from_strings(sentences: str | Sentence | Iterable[str | Sentence], any_length: bool = False) -> Iterator[Input]:
+def from_strings(
+    sentences: str | Sentence | Iterable[str | Sentence], any_length: bool = False, factors: str = ""
+) -> Iterator[Input]:
     """A sentence with factors or a tree that are not its own is an error, as by default is one past the limit."""
+    order = tuple(factors.split("|")) if factors else _FACTOR_ORDER
     stream, first = as_sentences(sentences), 0
     while some := list(itertools.islice(stream, SENTENCES_AT_ONCE)):
         lines = zip(("text", *_ROLES), zip(*some, strict=True), strict=True)
-        parsed = from_blocks({name: "".join(f"{t or ''}\n" for t in texts).encode() for name, texts in lines}, first)
+        parsed = from_blocks(
+            {name: "".join(f"{t or ''}\n" for t in texts).encode() for name, texts in lines}, first, order
+        )
         parsed = parsed if any_length else within_limit(parsed)
         for name, statuses in parsed.statuses.items():
             if (unusable := statuses > Status.ABSENT).any():
                 raise UsageError(
                     f"Sentence {first + unusable.argmax()} has {name} that cannot be read or hold other words. "
-                    "Give word|POS|lemma for each token, and a tree in Penn brackets over the same tokens."
+                    f"Give {factors or 'word|POS|lemma'} for each token, and a Penn tree over the same tokens."
                 )
         yield parsed
         first += len(some)

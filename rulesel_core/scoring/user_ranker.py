@@ -20,11 +20,11 @@ from rulesel_core.batches.flat import checked_groups, columns_of, empty_flat_bat
 from rulesel_core.batches.held_table import HeldTable
 from rulesel_core.batches.pools import Selection
 from rulesel_core.batches.sentence_batches import SentenceBatch, SentencePool, example_numbers
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import annotated_factors, pair_schema, with_schema
 from rulesel_core.dataset.manifest import Manifest
 from rulesel_core.dataset.reader import bounded, candidates_by_row, group_sizes
 from rulesel_core.dataset.sentences import sentence_groups
-from rulesel_core.dataset.templates import TEMPLATES
+from rulesel_core.dataset.templates import offered_templates
 from rulesel_core.scoring.evaluation import CANDIDATES_AT_ONCE, Outcomes, concatenated, judge
 from rulesel_core.scoring.matching import Matches
 from rulesel_core.scoring.ranker_protocol import Ranker, describe_failure, import_ranker, name_of, short_name
@@ -81,7 +81,7 @@ class UserRanker:
         read = (None, *self.annotations(manifest))
         hidden = {
             f"examples.{template.name}"
-            for template in TEMPLATES
+            for template in offered_templates(manifest.annotations, manifest.settings.grammar.max_holes)
             if template.group == "hole_translations" or template.needs not in read
         }
         return [name for name in columns_of(manifest.schema, self._groups) if name not in hidden]
@@ -89,8 +89,9 @@ class UserRanker:
     def ask(self, pool: SentencePool, manifest: Manifest, feature_names: Collection[str] | None = ()) -> Answers:
         """`features` must give just these names. With None it may give any, and with none it is not called."""
         words = [column for name in self.annotations(manifest) for column in _SENTENCE_COLUMNS[name]]
-        schema = pa.schema(map(PAIR_SCHEMA.field, ["sentence", "source", *words]))
-        pool = replace(pool, sentences=pool.sentences.select(schema.names).cast(schema))
+        words += annotated_factors(manifest.annotations) if "pos" in words else []
+        schema = pa.schema(map(pair_schema(words).field, ["sentence", "source", *words]))
+        pool = replace(pool, sentences=with_schema(pool.sentences, schema))
         shown = {*empty_flat_batch(manifest.schema, self.columns(manifest)).schema.names, "links"} - {"cost"}
         sizes = group_sizes(pool.rows)
         starts = offsets_of(sizes, np.int64)

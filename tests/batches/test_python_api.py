@@ -39,8 +39,18 @@ def dataset(folder):
 
 
 def test_the_public_names():
-    workflows = ["evaluate", "experiment", "export", "generate", "prepare", "run", "train", "translate", "tune"]
-    classes = ["Dataset", "Result", "Scorer", "Sentence", "SentenceBatch", "SparseBatch", "UsageError"]
+    workflows = ["evaluate", "experiment", "export", "generate", "pack", "prepare", "run", "train", "translate", "tune"]
+    classes = [
+        "Dataset",
+        "Ranker",
+        "Result",
+        "Scorer",
+        "Sentence",
+        "SentenceBatch",
+        "SparseBatch",
+        "Translator",
+        "UsageError",
+    ]
     assert rulesel.__all__ == [*classes, "__version__", *workflows, "verify", "worker_part"]
     heavy = (
         "import sys; from rulesel import *; print({'apache_beam', 'vowpalwabbit', 'scipy', 'torch'} & set(sys.modules))"

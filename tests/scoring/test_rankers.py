@@ -63,7 +63,7 @@ def test_minus_the_rank_is_the_most_frequent_baseline():
     result = rulesel.evaluate(MostFrequent(), "dataset")
     counts = rulesel.Dataset("dataset").stats()["splits"]["dev"]
     assert (result["accuracy"], result["ambiguous"]) == (counts["most_frequent_accuracy"], counts["ambiguous"])
-    assert 0 < result["accuracy"] < 1
+    assert 0 < result["accuracy"] < 1 and isinstance(MostFrequent(), rulesel.Ranker)
 
 
 def test_a_models_scores_give_its_accuracy_and_probabilities(sample_dataset, sample_model):

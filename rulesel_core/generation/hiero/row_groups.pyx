@@ -57,7 +57,7 @@ cdef class Unpacker:
         self.split, self.max_holes, self.margin, self.training = split, context.max_holes, context.margin, training
         for column, (reading, hole, from_last, offset) in enumerate(context.codes):
             if reading == WORD:
-                self.word_probes.push_back(ProbeCode(column, hole, from_last, offset))
+                self.word_probes.push_back(ProbeCode(column, hole, from_last, offset, 0))
             else:
                 self.other_columns.push_back(column)
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulesel_core.base.ragged import offsets_of
+from rulesel_core.corpus.pairs import own_factors
 from rulesel_core.scoring.sentences import Input
 
 PIECE_WORDS = 200
@@ -23,7 +24,10 @@ def _cuts(words: list[str]) -> list[int]:
 
 
 def _piece(sentence: dict[str, Any], start: int, end: int) -> dict[str, Any]:
-    piece = {name: sentence[name] and sentence[name][start:end] for name in ("source", "pos", "lemma")}
+    piece = {
+        name: sentence[name] and sentence[name][start:end]
+        for name in ("source", "pos", "lemma", *own_factors(sentence))
+    }
     nodes = [
         {**node, "start": max(node["start"], start) - start, "end": min(node["end"], end) - start}
         for node in sentence["source_tree"] or ()

@@ -23,7 +23,7 @@ from rulesel_core.corpus.files import ReadingOptions
 from rulesel_core.corpus.formats import Column
 from rulesel_core.corpus.inventory import say_how_tables_are_read
 from rulesel_core.corpus.lines import MALFORMED, TOO_LONG, each_line
-from rulesel_core.corpus.pairs import PAIR_SCHEMA
+from rulesel_core.corpus.pairs import as_pairs
 from rulesel_core.corpus.parallel import ParallelLines
 from rulesel_core.corpus.streams import keep_pipes
 from rulesel_core.dataset.manifest import Manifest
@@ -110,7 +110,10 @@ class HeldOut:
             return (Input(part, np.zeros(len(part), bool), {}) for part in parts)
         if self.tokens is not None:
             return from_tokens(self.tokens, self.conventions, list(annotations))
-        return from_files({role: self.files[role] for role in ("text", *annotations) if role in self.files})
+        files = {role: self.files[role] for role in ("text", *annotations) if role in self.files}
+        if "factors" in files:
+            files["factors"] = self.conventions.with_factor_order(files["factors"])
+        return from_files(files)
 
 
 def _too_many(prefix: str) -> UsageError:
@@ -163,10 +166,9 @@ def dev_of_dataset(dataset: str, manifest: Manifest) -> HeldOut:
     if manifest.splits["dev"].sentences > MOST_SENTENCES:
         raise _too_many(name)
     stored = pa.Table.from_batches(list(read_sentences(dataset, manifest, "dev"))).combine_chunks()
-    found = {key: stored[key] for key in ("source", "pos", "lemma", "source_tree") if key in stored.schema.names}
+    found = {key: stored[key] for key in stored.schema.names if key not in ("target", "links", "target_tree")}
     found["sentence"] = pa.array(np.arange(len(stored), dtype=np.int32))
-    arrays = [found.get(column.name, pa.nulls(len(stored), column.type)) for column in PAIR_SCHEMA]
-    pairs = pa.Table.from_arrays(arrays, schema=PAIR_SCHEMA)
+    pairs = as_pairs(pa.table(found))
     return HeldOut(name, {}, _joined(stored["source"]), _joined(stored["target"]), manifest.inputs["dev"], pairs=pairs)
 
 
@@ -233,6 +235,8 @@ def read_held_out(prefix: str, reader: TextReader, further_references: Sequence[
     if raw_source or raw_target:
         (record.source if raw_source else record.target).announce(prefix, asked=bool(reader.raw))
     found = _prepared(prefix, text, record, reader.workers) if raw_source else _as_it_is(prefix, text)
+    if not raw_source:
+        found = replace(found, conventions=TextConventions(factors=record.source.factors))
     if raw_target and not raw_source:
         tokenised = record.target.tokeniser_for(found.references, reader.languages[1])
         references = [record.target.spelled(tokenised(line)) for line in found.references]
