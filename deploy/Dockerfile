@@ -11,7 +11,7 @@ FROM apache/beam_python${PYTHON_VERSION}_sdk:${BEAM_VERSION} AS worker
 ARG BEAM_VERSION
 WORKDIR /opt/rulesel
 COPY . source
-RUN pip install --no-cache-dir "./source[dataflow]" "apache-beam==${BEAM_VERSION}" && rm -r source
+RUN pip install --no-cache-dir "./source[dataflow,s3]" "apache-beam==${BEAM_VERSION}" && rm -r source
 # The entry point stays Beam's /opt/apache/beam/boot.
 
 FROM worker AS template

@@ -23,7 +23,7 @@ from rulesel_core.generation.estimate import estimate
 from rulesel_core.generation.job import Job
 from rulesel_core.generation.parcels import wait_for_removals
 from rulesel_core.generation.shards import take_in
-from rulesel_core.generation.workspace import claim_workspace
+from rulesel_core.generation.workspace import LAST_NOTE, claim_workspace
 from rulesel_core.prepare.conventions import TextRecord
 from rulesel_core.rules.grammar import Settings
 
@@ -107,6 +107,7 @@ def generate(corpora: Mapping[str, Corpus], request: Request, runner: Runner) ->
             from pipelines.generate import GenerateExamples
 
             pipeline | "Shards" >> beam.Create(shards, reshuffle=False) | GenerateExamples(job)
+            runner.keep_workers(pipeline, until=storage.join(work, LAST_NOTE))
 
         def run() -> None:
             intake.store(findings)

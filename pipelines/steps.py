@@ -3,7 +3,7 @@
 Each takes a title, the job, the step and the step's further arguments, which may be side inputs. The first two give
 `.results`, and a collection of parcels for each stream named in `sends`. A `minor` step has no line of progress.
 
-A cluster's next job continues from the last `Gather` that finished. If a stream is read only after the `Gather` that
+A cluster's next job continues from the last `Gather` that was reached. If a stream is read only after the `Gather` that
 follows its sender, name it in `stores` too, or all that led to it would run again.
 """
 
@@ -98,7 +98,7 @@ class Gather(_Step):
 
 
 def _settled_by(gather: Gather, results: beam.PCollection) -> tuple[str, ...]:
-    """The steps whose parcels nobody needs once `gather` is done, but did before.
+    """The steps whose parcels nobody needs once `gather` has its inputs, but did before.
 
     A step comes ahead of those that send to it, so that a job may stop between any two of their marks.
     """

@@ -1,5 +1,5 @@
 # A lasting Flink cluster on one host. See docs/flink.md.
-#   RULESEL_SHARED=/data docker compose -f deploy/flink/compose.yaml up --build --detach
+#   RULESEL_SHARED=/data docker compose -f deploy/flink/compose.yaml up --detach
 name: rulesel-flink
 
 x-flink: &flink
@@ -12,17 +12,13 @@ x-flink: &flink
       taskmanager.numberOfTaskSlots: 2
       taskmanager.memory.process.size: 6g
       taskmanager.memory.task.off-heap.size: 512m
-      classloader.resolve-order: parent-first
       restart-strategy.type: fixed-delay
       restart-strategy.fixed-delay.attempts: 4
       restart-strategy.fixed-delay.delay: 10 s
 
 # Each TaskManager needs a pool of its own, on its own localhost: workers of two would have the same names.
 x-workers: &workers
-  build:
-    context: ../..
-    dockerfile: deploy/Dockerfile
-    target: worker
+  image: apache/beam_python3.11_sdk:2.77.0  # the Python and the Beam of the machine that submits
   command: ["--worker_pool"]
   restart: unless-stopped
   volumes:
@@ -32,14 +28,8 @@ services:
   jobmanager:
     <<: *flink
     command: ["jobmanager"]
-    ports: ["127.0.0.1:8081:8081"]
-  jobserver:
-    image: apache/beam_flink1.20_job_server:2.77.0
-    command: ["--flink-master=jobmanager:8081", "--expansion-port=-1"]
-    restart: unless-stopped
-    depends_on: [jobmanager]
     # It runs any code that it is sent, so it is published on loopback only.
-    ports: ["127.0.0.1:8099:8099", "127.0.0.1:8098:8098"]
+    ports: ["127.0.0.1:8081:8081"]
   taskmanager-1:
     <<: *flink
     command: ["taskmanager"]

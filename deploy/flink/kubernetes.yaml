@@ -1,4 +1,4 @@
-# A lasting Flink session cluster. Put your own worker image in place of `rulesel-worker:latest`. See docs/flink.md.
+# A lasting Flink session cluster. See docs/flink.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -11,7 +11,6 @@ data:
     taskmanager.numberOfTaskSlots: 4
     taskmanager.memory.process.size: 8g
     taskmanager.memory.task.off-heap.size: 512m
-    classloader.resolve-order: parent-first
     restart-strategy.type: fixed-delay
     restart-strategy.fixed-delay.attempts: 4
     restart-strategy.fixed-delay.delay: 10 s
@@ -27,7 +26,7 @@ spec:
     - {name: blob, port: 6124}
     - {name: rest, port: 8081}
 ---
-# Flink and the job server run any code that they are sent. Only these pods, and `kubectl port-forward`, reach them.
+# Flink runs any code that it is sent. Only these pods, and `kubectl port-forward`, reach it.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -64,11 +63,6 @@ spec:
             tcpSocket: {port: 8081}
           resources:
             requests: {cpu: "1", memory: 2Gi}
-        - name: jobserver
-          image: apache/beam_flink1.20_job_server:2.77.0
-          args: ["--flink-master=localhost:8081", "--expansion-port=-1"]
-          resources:
-            requests: {cpu: 500m, memory: 2Gi}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -94,8 +88,10 @@ spec:
             requests: {cpu: "1", memory: 8Gi, ephemeral-storage: 100Gi}
         # Each TaskManager needs a pool of its own: workers of two would have the same names.
         - name: workers
-          image: rulesel-worker:latest
+          image: apache/beam_python3.11_sdk:2.77.0  # the Python and the Beam of the machine that submits
           args: ["--worker_pool"]
+          envFrom:
+            - secretRef: {name: rulesel-s3, optional: true}
           resources:
             requests: {cpu: "4", memory: 16Gi}
       volumes:

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- The jars of `local-cluster`: Beam's Flink runner brings all of Flink with it. -->
+<!-- The jars of `local-cluster`: Beam's Flink runner brings all of Flink with it, but for the taking of jars. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>rulesel</groupId>
@@ -11,6 +11,11 @@
       <groupId>org.apache.beam</groupId>
       <artifactId>beam-runners-flink-1.20</artifactId>
       <version>${beam.version}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.flink</groupId>
+      <artifactId>flink-runtime-web</artifactId>
+      <version>1.20.3</version>
     </dependency>
     <dependency>
       <groupId>org.slf4j</groupId>

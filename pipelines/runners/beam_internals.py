@@ -10,11 +10,13 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, NoReturn
 
 import apache_beam as beam
+import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, _BeamArgumentParser
 from apache_beam.portability import python_urns
+from apache_beam.portability.api import beam_fn_api_pb2_grpc
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
 from apache_beam.runners.worker import statesampler
-from apache_beam.utils import retry
+from apache_beam.utils import retry, thread_pool_executor
 
 from rulesel_core.base.errors import UsageError
 
@@ -84,6 +86,30 @@ def read_flags(flags: list[str]) -> tuple[dict[str, Any], list[str], Collection[
     parser.set_defaults(direct_num_workers=None)
     given, unknown = parser.parse_known_args(flags)
     return vars(given), unknown, parser._option_string_actions
+
+
+def portable_form(pipeline: beam.Pipeline) -> Any:
+    """The graph that Beam would send to a job server."""
+    from apache_beam.runners.portability.portable_runner import PortableRunner
+
+    pipeline.runner = PortableRunner()
+    pipeline.runner.run_portable_pipeline = PortableRunner._optimize_pipeline
+    return pipeline.run()
+
+
+@contextlib.contextmanager
+def workers_in_this_process() -> Iterator[str]:
+    """The address of a pool for `--environment_type LOOPBACK`. Despite the name, Beam's listens on every interface."""
+    from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
+
+    server = grpc.server(thread_pool_executor.shared_unbounded_instance())
+    beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(BeamFnExternalWorkerPoolServicer(), server)
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        yield f"127.0.0.1:{port}"
+    finally:
+        server.stop(1).wait()
 
 
 class _QuietCloudOptions(GoogleCloudOptions):

@@ -1,6 +1,7 @@
 """Engines whose workers are other processes: Flink, and whatever else Beam can submit to."""
 
 import contextlib
+import importlib.util
 import re
 import sys
 import tempfile
@@ -8,9 +9,9 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import apache_beam as beam
@@ -26,13 +27,18 @@ from tqdm import tqdm
 
 from pipelines.runners.beam_import import without_default_logging
 from pipelines.runners.runner import Runner
-from pipelines.runners.staging import package_for_workers
+from pipelines.runners.staging import S3_SETTINGS, package_for_workers
 from rulesel_core.base import storage
-from rulesel_core.base.errors import JobOutOfReach, JobStored, UsageError
-from rulesel_core.base.progress import say
+from rulesel_core.base.errors import DamagedWork, JobOutOfReach, JobStored, UsageError
+from rulesel_core.base.progress import say, warn
+from rulesel_core.base.stores import extra_for
+from rulesel_core.base.work_files import can_reuse
+
+Answer = TypeVar("Answer")
 
 SECONDS_TO_CONNECT = 10
 SECONDS_BETWEEN_LINES = 30
+SECONDS_WITHOUT_CONTACT = 3600.0
 FLINK_STARTED_HERE = ("[auto]", "[local]")
 _THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
@@ -42,6 +48,8 @@ class Cluster(Runner):
     is_local = False
 
     name: str = "PortableRunner"
+    shared: set[str] = field(default_factory=set, compare=False)
+    """The URLs that `check_shared` has seen. They tell what the workers need installed."""
 
     def options(self) -> PipelineOptions:
         return PipelineOptions(list(self.flags))
@@ -53,6 +61,7 @@ class Cluster(Runner):
 
     def check_shared(self, **urls: str) -> None:
         given = self.given()
+        self.shared.update(urls.values())
         for flag, url in urls.items():
             if url.startswith("memory://"):
                 raise UsageError(f"The {flag} {url} is in this process only. Give a place that the workers can reach.")
@@ -79,6 +88,8 @@ class Cluster(Runner):
             usual, tempfile.tempdir = tempfile.tempdir, folder
             try:
                 result = self.submit(pipeline)
+            except JobStored:
+                raise
             except Exception as error:
                 raise UsageError(f"The job could not be submitted to {self.name}: {cause_of(error)}") from error
             finally:
@@ -92,13 +103,32 @@ class Cluster(Runner):
         """Beam's containers install what is staged. Any other worker must have rulesel already."""
         given = self.given()
         if _in_containers(given):
-            if not (given["environment_config"] or given["environment_options"] or self.brings_package()):
-                add_package(options, str(package_for_workers(folder, cloud_storage=True)))
+            image = " ".join([given["environment_config"] or "", *(given["environment_options"] or [])]).strip()
+            if (not image or re.search(r"beam_python[\d.]+_sdk", image)) and not self.brings_package():
+                self.stage_package(options, folder)
             return
-        if (given["environment_type"] or "").upper() == "PROCESS" and _on_this_machine(given):
+        if environment_of(given) == "PROCESS" and _on_this_machine(given):
             portable = options.view_as(PortableOptions)
             if not portable.environment_config and not portable.lookup_environment_option("process_variables"):
                 portable.add_environment_option(f"process_variables=RULESEL_PYTHON={sys.executable}")
+
+    def stage_package(self, options: PipelineOptions, folder: Path) -> None:
+        add_package(options, str(self.package(folder)))
+        if "s3" in self.extras():
+            setup = options.view_as(SetupOptions)
+            setup.beam_plugins = [*(setup.beam_plugins or []), S3_SETTINGS]
+
+    def package(self, folder: Path) -> Path:
+        return package_for_workers(folder, self.extras(), self.workers_processor())
+
+    def extras(self) -> list[str]:
+        """Those for the stores in use. Of a pipeline that has named none, for all that this machine could use."""
+        if not self.shared:
+            return [extra for extra in ("gcs", "s3") if importlib.util.find_spec(f"{extra}fs")]
+        return sorted(set(filter(None, map(extra_for, self.shared))))
+
+    def workers_processor(self) -> str:
+        return "x86_64"
 
     def brings_package(self) -> bool:
         """Whether the user's own options take rulesel to the workers."""
@@ -122,7 +152,7 @@ class Cluster(Runner):
     def describe(self, result: PipelineResult, job_name: str) -> str:
         return f"Job {job_name}"
 
-    def progress(self, job_name: str) -> str:
+    def progress(self, result: PipelineResult, job_name: str) -> str:
         return ""
 
     def cancel(self, result: PipelineResult, job_name: str) -> None:
@@ -131,9 +161,9 @@ class Cluster(Runner):
 
     def _wait(self, result: PipelineResult, job_name: str) -> None:
         job = self.describe(result, job_name)
-        say(f"{job} is submitted.")
         try:
-            with _lines_meanwhile(job, lambda: self.progress(job_name)):
+            say(f"{job} is submitted.")
+            with _lines_meanwhile(job, lambda: self.progress(result, job_name)):
                 state = self.final_state(result, job)
         except KeyboardInterrupt:
             # Left alone, it would cost money and write into the output of the next attempt.
@@ -146,12 +176,50 @@ class Cluster(Runner):
         except JobOutOfReach:
             raise
         except Exception as error:
-            mendable = re.findall(r"rulesel_core[\w.]+UsageError: (.*?)(?: \[while running .*)?$", str(error), re.M)
-            raise UsageError(
-                mendable[-1] if mendable else f"{job} failed: {cause_of(error)}. The engine's logs have the details."
-            ) from error
+            raise _as_ours(error, job) from error
         if state != PipelineState.DONE:
             raise UsageError(f"{job} ended as {state}. The engine's logs say why.")
+
+
+class Polls:
+    """Questions about a job, which runs on whether or not they are answered."""
+
+    def __init__(self, job: str) -> None:
+        self._job = job
+        self._lost_since: float | None = None
+
+    def ask(self, question: Callable[[], Answer]) -> Answer | None:
+        try:
+            answer = question()
+        except Exception as error:
+            if self._lost_since is None:
+                self._lost_since = time.monotonic()
+                warn(f"{self._job} cannot be reached ({cause_of(error)}). It runs on, and rulesel keeps asking.")
+            elif time.monotonic() - self._lost_since > SECONDS_WITHOUT_CONTACT:
+                raise JobOutOfReach(
+                    f"{self._job} has been out of reach for an hour ({cause_of(error)}). It may still run, "
+                    "so its inputs are kept. Let it end or cancel it in the console, and repeat the command."
+                ) from error
+            return None
+        if self._lost_since is not None:
+            say(f"{self._job} is in reach again.")
+        self._lost_since = None
+        return answer
+
+
+def _as_ours(error: Exception, job: str) -> UsageError:
+    """An engine gives only the text of a worker's error."""
+    if damaged := re.search(r"^rulesel_core[\w.]+DamagedWork: (.*?) is damaged: ", str(error), re.M):
+        if storage.is_local(url := damaged[1]) and can_reuse(url):
+            return UsageError(f"The workers of {job} do not see {url}. Write to a place that all of them reach.")
+        return DamagedWork(url)
+    if mendable := re.search(r"^rulesel_core\.base\.errors\.\w+: (.*?)(?: \[while running .*)?$", str(error), re.M):
+        return UsageError(mendable[1])
+    return UsageError(f"{job} failed: {cause_of(error)}. The engine's logs have the details.")
+
+
+def environment_of(given: dict[str, Any]) -> str:
+    return str(given["environment_type"] or "DOCKER").upper()
 
 
 def add_package(options: PipelineOptions, package: str) -> None:
@@ -160,28 +228,27 @@ def add_package(options: PipelineOptions, package: str) -> None:
 
 
 def _on_this_machine(given: dict[str, Any]) -> bool:
-    if (given["environment_type"] or "").upper() == "LOOPBACK":
+    if environment_of(given) == "LOOPBACK":
         return True
     address = given["flink_master"]
     if address in FLINK_STARTED_HERE:
         address = given["job_endpoint"] or address
     if address in ("embed", *FLINK_STARTED_HERE):
         return str(given["spark_master_url"]).startswith("local")
-    local_workers = (given["environment_type"] or "").upper() != "EXTERNAL"  # as behind a forwarded port
+    local_workers = environment_of(given) != "EXTERNAL"  # as behind a forwarded port
     return local_workers and urlsplit("//" + address.rpartition("//")[2]).hostname in _THIS_MACHINE
 
 
 def _in_containers(given: dict[str, Any]) -> bool:
-    if given["environment_type"]:
-        return bool(given["environment_type"].upper() == "DOCKER")
-    # Beam runs the workers in this process by default only where it also starts Flink or Prism here.
-    starts_here = not given["job_endpoint"] and given["flink_master"] in FLINK_STARTED_HERE
-    return not (starts_here and re.search("flink|prism", given["runner"], re.I))
+    if not (given["environment_type"] or given["job_endpoint"]) and "prism" in given["runner"].lower():
+        return False  # its workers are in this process by default
+    return environment_of(given) == "DOCKER"
 
 
 def cause_of(error: Exception) -> str:
     """The line that ends a worker's traceback, or else the first line."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+    lines = [line.strip().removeprefix("Caused by: ") for line in str(error).splitlines() if line.strip()]
+    lines = lines or [type(error).__name__]
     named = [line for line in lines if re.match(r"[\w.]+(Error|Exception): ", line)]
     return (named[-1] if named else " ".join(lines[:3]))[:600].rstrip(".")
 

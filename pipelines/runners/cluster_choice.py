@@ -11,7 +11,8 @@ from apache_beam.runners.runner import create_runner
 from pipelines.runners.beam_import import without_default_logging
 from pipelines.runners.cluster import FLINK_STARTED_HERE, SECONDS_TO_CONNECT, Cluster
 from pipelines.runners.dataflow import choose_dataflow
-from pipelines.runners.flink import Flink
+from pipelines.runners.flink import FlinkWithJobServer, choose_flink
+from pipelines.runners.flink_api import FlinkApi
 from rulesel_core.base.errors import UsageError
 from rulesel_core.base.progress import say
 
@@ -31,10 +32,12 @@ def choose_cluster(name: str, flags: list[str], unknown: list[str], workers: int
         slots = given["parallelism"] if given["parallelism"] > 0 else workers
         cluster = Cluster(tuple(flags), slots, name)
         if given["flink_master"] not in FLINK_STARTED_HERE:
-            cluster = Flink(tuple(flags), slots, master=given["flink_master"])
+            cluster = FlinkWithJobServer(tuple(flags), slots, api=FlinkApi(given["flink_master"]))
     with without_default_logging():
         if errors := PipelineOptionsValidator(cluster.options(), engine).validate():
             raise UsageError(" ".join(errors))
+    if name == "FlinkRunner" and not given["job_endpoint"]:
+        cluster = choose_flink(flags, given, cluster.workers)
     offered = _job_server_flags(given["job_endpoint"]) if given["job_endpoint"] not in (None, "embed") else None
     for flag in unknown:
         if offered is None:
@@ -52,8 +55,6 @@ def _check_portable(name: str, given: dict[str, Any]) -> None:
             json.loads(given["environment_config"])
         except ValueError as error:
             raise UsageError(f'--environment_config is not JSON ({error}). Write {{"command": "PATH"}}.') from error
-    if name == "FlinkRunner" and given["parallelism"] < 1:
-        say("Flink may run this job in one slot. Set --parallelism to the number of slots.")
 
 
 def _job_server_flags(endpoint: str) -> set[str]:

@@ -18,12 +18,10 @@ from pipelines.runners.beam_internals import (
     load_dataflow_client,
     refusals_not_retried,
 )
-from pipelines.runners.cluster import Cluster, add_package, cause_of
-from pipelines.runners.staging import package_for_workers
+from pipelines.runners.cluster import Cluster, Polls, add_package
 from rulesel_core.base import storage
-from rulesel_core.base.errors import JobOutOfReach, UsageError
+from rulesel_core.base.errors import UsageError
 from rulesel_core.base.machine import format_size
-from rulesel_core.base.progress import say, warn
 
 WORKER_DEFAULTS: dict[str, Any] = {
     "machine_type": "n2-highmem-4",  # Dataflow starts a Python process for each core: 8 GB for each
@@ -32,7 +30,6 @@ WORKER_DEFAULTS: dict[str, Any] = {
     "max_num_workers": 25,  # the service's own limit is in the thousands
 }
 SECONDS_BETWEEN_POLLS = 5.0
-SECONDS_WITHOUT_CONTACT = 3600.0
 _POLLS_FOR_THE_CAUSE = 10  # a failed job's message can come half a minute after its state
 _ARM_MACHINES = ("t2a-", "c4a-", "n4a-", "a4x-")
 _REQUIRED = {"project": "PROJECT", "region": "REGION", "temp_location": "gs://BUCKET/FOLDER"}
@@ -57,12 +54,23 @@ class Dataflow(Cluster):
         for flag, url in urls.items():
             if storage.is_local(url) or url.startswith("memory://"):
                 raise UsageError(f"Dataflow's workers cannot reach the {flag} {url}. Give a gs://BUCKET/FOLDER URL.")
+        super().check_shared(**urls)
+        if "s3" in self.extras() and not self.given()["sdk_container_image"]:
+            raise UsageError(
+                "Dataflow's workers have no keys for S3, and rulesel puts none in a job. Write to gs://BUCKET/FOLDER, "
+                "or give an --sdk_container_image whose AWS configuration fetches them."
+            )
+
+    def extras(self) -> list[str]:
+        return super().extras() if self.shared else ["gcs"]
+
+    def workers_processor(self) -> str:
+        return "aarch64" if (self.given()["machine_type"] or "").startswith(_ARM_MACHINES) else "x86_64"
 
     def equip_workers(self, options: PipelineOptions, folder: Path) -> None:
         if self.brings_package():
             return
-        arm = (self.given()["machine_type"] or "").startswith(_ARM_MACHINES)
-        package = package_for_workers(folder, cloud_storage=True, processor="aarch64" if arm else "x86_64")
+        package = self.package(folder)
         if self.given()["dry_run"]:
             add_package(options, str(package))
             return
@@ -80,28 +88,12 @@ class Dataflow(Cluster):
 
     def final_state(self, result: PipelineResult, job: str) -> str:
         """Beam's own waiting ends with the first poll that is refused, as if the job had failed."""
-        lost_since = None
-        while True:
-            try:
-                state = result.state
-            except Exception as error:
-                if lost_since is None:
-                    lost_since = time.monotonic()
-                    warn(f"{job} cannot be reached ({cause_of(error)}). It runs on, and rulesel keeps asking.")
-                elif time.monotonic() - lost_since > SECONDS_WITHOUT_CONTACT:
-                    raise JobOutOfReach(
-                        f"{job} has been out of reach for an hour ({cause_of(error)}). It may still run, so its inputs "
-                        "are kept. Let it end or cancel it in the console, and then repeat the command."
-                    ) from error
-            else:
-                if lost_since is not None:
-                    say(f"{job} is in reach again.")
-                lost_since = None
-                if state == PipelineState.FAILED:
-                    raise RuntimeError(_why_it_failed(result))
-                if PipelineState.is_terminal(state):
-                    return state
+        polls = Polls(job)
+        while not PipelineState.is_terminal(state := polls.ask(lambda: result.state)):
             time.sleep(SECONDS_BETWEEN_POLLS)
+        if state == PipelineState.FAILED:
+            raise RuntimeError(_why_it_failed(result))
+        return str(state)
 
     def without_a_job(self, result: PipelineResult) -> str | None:
         given = self.given()

@@ -3,16 +3,20 @@
 import base64
 import hashlib
 import importlib.metadata
-import importlib.util
 import json
 import re
 import sys
 import sysconfig
 import zipfile
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from pipelines.runners.s3_settings import adopt, s3_settings
 from rulesel_core import __version__
 from rulesel_core.base.errors import UsageError
+
+S3_SETTINGS = "pipelines.runners.sent_s3_settings"
+"""A module that only the workers' package has. They import it as they start."""
 
 _PACKAGES = ("rulesel_core", "pipelines", "rulesel")
 _ROOT = Path(__file__).parents[2]
@@ -20,10 +24,13 @@ _NEWEST_ON_WORKERS = {b"GLIBC_2": 36, b"GLIBCXX_3.4": 30, b"CXXABI_1.3": 13}
 """What the C and C++ libraries of Beam's worker image offer at the least (Debian 12)."""
 
 
-def package_for_workers(folder: Path, cloud_storage: bool, processor: str = "x86_64") -> Path:
+def package_for_workers(folder: Path, extras: Collection[str], processor: str = "x86_64") -> Path:
     """Write a wheel of the kernels as they are compiled here, or the sources if workers could not load those."""
     files = _installed_files()
-    requirements = _requirements(cloud_storage)
+    if "s3" in extras:
+        call = f"from {adopt.__module__} import adopt\n\nadopt({s3_settings()!r})\n"
+        files[f"{S3_SETTINGS.replace('.', '/')}.py"] = call.encode()
+    requirements = worker_requirements(extras)
     kernels = [data for name, data in files.items() if name.endswith((".so", ".pyd"))]
     if sysconfig.get_platform() == f"linux-{processor}" and all(map(_loads_on_workers, kernels)):
         return _wheel(folder, files, requirements, processor)
@@ -50,28 +57,34 @@ def _loads_on_workers(kernel: bytes) -> bool:
     )
 
 
-def _requirements(cloud_storage: bool) -> list[str]:
-    """Without Beam, which the workers have; VW at this very version, since its models travel between machines."""
-    try:
-        declared = importlib.metadata.requires("rulesel") or []
-    except importlib.metadata.PackageNotFoundError:
-        declared = _declared_in_checkout()
-    wanted = ("", 'extra == "gcs"') if cloud_storage else ("",)
+def worker_requirements(extras: Collection[str]) -> list[str]:
+    """Beam at this very version, which workers insist on, and VW too, since its models travel between machines."""
+    pinned = ("apache-beam", "vowpalwabbit")
     return [
-        *(
-            requirement.strip()
-            for requirement, _, marker in (line.partition(";") for line in declared)
-            if marker.strip() in wanted and not requirement.startswith(("apache-beam", "vowpalwabbit"))
-        ),
-        f"vowpalwabbit=={importlib.metadata.version('vowpalwabbit')}",
+        *dict.fromkeys(line for line in _declared(extras) if not line.startswith(pinned)),
+        *(f"{name}=={importlib.metadata.version(name)}" for name in pinned),
     ]
 
 
-def _declared_in_checkout() -> list[str]:
-    if not (_ROOT / "pyproject.toml").exists() or importlib.util.find_spec("tomllib") is None:
-        raise UsageError("rulesel is not installed, so it cannot be sent to workers. Run `pip install .` first.")
-    project = importlib.import_module("tomllib").loads((_ROOT / "pyproject.toml").read_text())["project"]
-    return [*project["dependencies"], *(f'{line}; extra == "gcs"' for line in project["optional-dependencies"]["gcs"])]
+def _declared(extras: Collection[str]) -> Iterator[str]:
+    """A checkout's own file comes first, since it may have changed after `pip install --editable`."""
+    if (_ROOT / "pyproject.toml").exists():
+        toml = importlib.import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
+        project = toml.loads((_ROOT / "pyproject.toml").read_text("utf-8")).get("project", {})
+        if project.get("name") == "rulesel":
+            yield from project["dependencies"]
+            yield from (line for extra in extras for line in project["optional-dependencies"][extra])
+            return
+    try:
+        lines = importlib.metadata.requires("rulesel") or []
+    except importlib.metadata.PackageNotFoundError:
+        raise UsageError(
+            "rulesel is not installed, so it cannot be sent to workers. Run `pip install .` first."
+        ) from None
+    for line in lines:
+        marked = re.fullmatch(r"""(.*?) *(?:;| and) *extra == ["'](.*)["']""", line)
+        if not marked or marked[2] in extras:
+            yield marked[1] if marked else line
 
 
 def _wheel(folder: Path, files: dict[str, bytes], requirements: list[str], processor: str) -> Path:

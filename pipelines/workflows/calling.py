@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
+from pipelines.runners.runner import whole_command
 from pipelines.workflows.settings import Setting, SettingGroup, declared, nearest
 from rulesel_core import __version__
 from rulesel_core.base import limits, progress, storage
@@ -79,7 +80,7 @@ def workflow(
             except TypeError as error:
                 raise _WrongCall(f"{work.__name__}(): {error}. See help(rulesel.{work.__name__}).") from None
             given = kind(*arguments, **keywords)
-            with progress.reporting(given.quiet, given.verbose), explaining_os_errors():
+            with progress.reporting(given.quiet, given.verbose), explaining_os_errors(), whole_command():
                 given = _with_parts_of_runs(given)
                 if given.verbose:
                     values = (f"  {name} = {getattr(given, name)!r:.200}" for name in settings)

@@ -31,7 +31,7 @@ Output = tuple[str | None, Any]
 def run_task(
     job: Job, step: Step, name: str, *inputs: Any, stores: Collection[str] = (), settles: Collection[str] = ()
 ) -> Iterator[Output]:
-    """`stores` names streams of this step, and `settles` the steps that are settled once this task is done."""
+    """`stores` names streams of this step, and `settles` the steps that are settled by the time this task begins."""
     stop_if_cancelled()
     with contextlib.ExitStack() as listings:
         listings.enter_context(listing_writes(job.out, DATASET))
@@ -40,9 +40,9 @@ def run_task(
         if job.local:
             yield from _remembered(job, step, name, inputs)
         elif job.claimed_scratch:  # in any other folder, the notes might be those of another corpus
-            yield from _remembered_on_cluster(job, step, name, inputs, stores)
             for settled in settles:
                 write_work(_mark(job, settled), b"")
+            yield from _remembered_on_cluster(job, step, name, inputs, stores)
         else:
             yield from _outputs(job, step, name, inputs)
 

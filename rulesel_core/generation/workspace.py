@@ -24,7 +24,7 @@ from rulesel_core.generation.estimate import Estimate
 
 UNFINISHED = "UNFINISHED"
 _NOTE = {"note": "This dataset is not finished. Run the same `rulesel` command again to finish it."}
-_LAST_NOTE = "done/finish_dataset/all"  # of the task that writes the manifest
+LAST_NOTE = "done/finish_dataset/all"  # of the task that writes the manifest
 _CORPUS = "corpus/"
 _PARTS = ("rules", *SPLITS, *map(sentence_part, SPLITS), *map(part_name, (*SPLITS, "source", "target")))
 
@@ -94,8 +94,10 @@ class Workspace:
             dataset.refuse_foreign(names)
         if needed is not None:
             self._check_room(needed)
+        if not self.work.had_whole_list:  # a cluster's workers cannot see that a note is unlisted, and would trust it
+            self.work.adopt(self._notes(identity))
         dataset.remove([MANIFEST])
-        self.work.remove([f"{identity}/{_LAST_NOTE}"])
+        self.work.remove([f"{identity}/{LAST_NOTE}"])
         if dataset.unfinished != facts:
             if dataset.unfinished:
                 say("The unfinished work here was for other inputs or settings. Starting afresh.")
@@ -129,6 +131,11 @@ class Workspace:
         self.dataset.clear(keeping=parts.__contains__)
         self.dataset.finish()
         return manifest
+
+    def _notes(self, identity: str) -> Iterator[str]:
+        for step in storage.names_in(storage.join(self.work.url, identity, "done")):
+            folder = f"{identity}/done/{step}"
+            yield from (f"{folder}/{name}" for name in storage.names_in(storage.join(self.work.url, folder)))
 
     def _shards(self) -> Iterator[str]:
         """Those that are there. One that a finished task wrote and that is gone shows when it is needed."""

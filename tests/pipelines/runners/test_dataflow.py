@@ -76,6 +76,7 @@ def test_the_request_for_all_of_europarl_is_small_and_self_contained(service, em
         ("--temp_location=/tmp/here", "Dataflow needs a folder like gs://"),
         ("--out=here", "cannot reach the out"),
         ("--scratch=here", "cannot reach the scratch"),
+        ("--scratch=s3://bucket/here", "have no keys for S3"),
     ],
 )
 def test_a_mistake_is_reported_before_any_upload(service, emulator, sample_prefixes, capsys, change, message):
@@ -140,7 +141,7 @@ def test_a_job_outlives_lost_polls(service, capsys):
 
 
 def test_a_round_that_stays_out_of_reach_keeps_its_inputs(service, emulator, sample_dataset, capsys, monkeypatch):
-    monkeypatch.setattr("pipelines.runners.dataflow.SECONDS_WITHOUT_CONTACT", 0.05)
+    monkeypatch.setattr("pipelines.runners.cluster.SECONDS_WITHOUT_CONTACT", 0.05)
     for path in filter(Path.is_file, Path(sample_dataset).rglob("*")):
         storage.write_bytes(f"{emulator.url}/dataset/{path.relative_to(sample_dataset)}", path.read_bytes())
     service.work, service.polls = lambda request: "JOB_STATE_RUNNING", itertools.repeat(403)
@@ -197,7 +198,7 @@ def test_a_missing_extra_names_its_install_command(service, monkeypatch):
 
 def test_another_platform_sends_sources(tmp_path, monkeypatch):
     monkeypatch.setattr(staging.sysconfig, "get_platform", lambda: "macosx-14.0-arm64")
-    with zipfile.ZipFile(staging.package_for_workers(tmp_path, cloud_storage=True)) as sources:
+    with zipfile.ZipFile(staging.package_for_workers(tmp_path, ["gcs"])) as sources:
         files = {name.partition("/")[2]: sources.read(name) for name in sources.namelist()}
     assert files["setup.py"] == (CHECKOUT / "setup.py").read_bytes()
     kernels = [path for path in (CHECKOUT / "rulesel_core").rglob("*") if path.suffix in (".pyx", ".pxd", ".h", ".hpp")]

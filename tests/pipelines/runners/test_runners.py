@@ -155,12 +155,6 @@ def test_unusable_flags_are_refused(flags, message):
         choose_runner(flags.split(), 2)
 
 
-def test_an_option_of_the_engine_alone_is_passed_on(capsys):
-    runner = choose_runner(["--runner=FlinkRunner", "--parallelism=8", "--number_of_execution_retries", "3"], 2)
-    assert (runner.is_local, runner.workers, runner.given()["number_of_execution_retries"]) == (False, 8, "3")
-    assert "left to FlinkRunner" in capsys.readouterr().err
-
-
 def test_an_absent_job_server_is_reported_before_any_work(monkeypatch):
     monkeypatch.setattr("pipelines.runners.cluster_choice.SECONDS_TO_CONNECT", 0.2)
     with socket.socket() as unused, pytest.raises(UsageError, match="No Beam job server answers at 127.0.0.1"):
@@ -171,7 +165,6 @@ def test_an_absent_job_server_is_reported_before_any_work(monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "same_disk"),
     [
-        ("", True),
         ("--flink_master flink.invalid:8081 --environment_type LOOPBACK", True),
         ("--flink_master localhost:8081 --environment_type PROCESS --environment_option process_command=w", True),
         ("--flink_master flink.invalid:8081 --environment_type PROCESS --environment_option process_command=w", False),
@@ -180,7 +173,9 @@ def test_an_absent_job_server_is_reported_before_any_work(monkeypatch):
     ],
 )
 def test_a_local_path_is_taken_only_where_the_workers_see_it(flags, same_disk):
-    runner = choose_runner(["--runner=FlinkRunner", *flags.split()], 2)
+    from pipelines.runners.cluster import Cluster
+
+    runner = Cluster(("--runner=FlinkRunner", *flags.split()))
     runner.check_shared(out="gs://bucket/out", scratch="file:///mounted/everywhere")
     if same_disk:
         runner.check_shared(out="/here")
