@@ -6,6 +6,7 @@ They may change in any release, so `pyproject.toml` allows only the release of B
 import contextlib
 import functools
 import importlib
+import inspect
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NoReturn
 
@@ -16,12 +17,30 @@ from apache_beam.portability import python_urns
 from apache_beam.portability.api import beam_fn_api_pb2_grpc
 from apache_beam.runners.portability.fn_api_runner import fn_runner, worker_handlers
 from apache_beam.runners.worker import statesampler
+from apache_beam.transforms import core
 from apache_beam.utils import retry, thread_pool_executor
 
 from rulesel_core.base.errors import UsageError
 
 RunBundle = Callable[[Callable[[], Any]], Any]
 """Is given each bundle as a function, in the thread that must call it."""
+
+
+_read_arguments = core.get_function_args_defaults
+_arguments_of_methods: dict[Any, tuple[list[str], list[Any]]] = {}
+
+
+def _remembered_arguments(function: Any) -> tuple[list[str], list[Any]]:
+    """Beam reads the signature of every method of a step many times over, which is half the time of a small job."""
+    if not (inspect.ismethod(function) and str(function.__module__).startswith("apache_beam.")):
+        return _read_arguments(function)
+    if function.__func__ not in _arguments_of_methods:
+        _arguments_of_methods[function.__func__] = _read_arguments(function)
+    names, defaults = _arguments_of_methods[function.__func__]
+    return [*names], [*defaults]
+
+
+core.get_function_args_defaults = _remembered_arguments  # type: ignore[assignment]
 
 
 def pipeline_in_threads(flags: list[str], workers: int, run_bundle: RunBundle) -> beam.Pipeline:

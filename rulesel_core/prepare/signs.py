@@ -1,5 +1,6 @@
 """What shows, in a sample of lines, whether text is raw or tokenised."""
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -23,12 +24,13 @@ _ELIDED = re.compile(r"(?i:\b(?:[cdjlmnst]|qu)['’]\w)|\w(?:['’]s|n['’]t)\b
 _MARKUP = re.compile(r"\s*<(s|p|chapter|speaker|doc|text|sentence)(\s[^<>]*)?>(.*</\1>)?\s*", re.IGNORECASE)
 
 
-def _share(lines: Sequence[str], pattern: re.Pattern[str]) -> float:
+@functools.lru_cache(maxsize=16)  # several questions about one sample ask for the same shares
+def _share(lines: tuple[str, ...], pattern: re.Pattern[str]) -> float:
     return sum(bool(pattern.search(line)) for line in lines) / max(len(lines), 1)
 
 
-def _filled(lines: Sequence[str]) -> list[str]:
-    return [line[-2000:] for line in lines if line.strip()]
+def _filled(lines: Sequence[str]) -> tuple[str, ...]:
+    return tuple(line[-2000:] for line in lines if line.strip())
 
 
 def _is_segmented(lines: Sequence[str]) -> bool | None:
