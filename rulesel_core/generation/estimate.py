@@ -22,7 +22,7 @@ class _Rates:
 
 _RATES = {
     "significance": _Rates(0.35, 13, 8, 650e-9),
-    "cooccurrence": _Rates(0.45, 40, 20, 1500e-9),
+    "cooccurrence": _Rates(0.45, 25, 20, 2500e-9),
     "none": _Rates(0.65, 70, 55, 1500e-9),
 }
 _GHKM_RATES = {"significance": _Rates(0.6, 80, 20, 4e-6), "none": _Rates(1, 250, 80, 8e-6)}
