@@ -40,7 +40,7 @@ def _remembered_arguments(function: Any) -> tuple[list[str], list[Any]]:
     return [*names], [*defaults]
 
 
-core.get_function_args_defaults = _remembered_arguments  # type: ignore[assignment]
+core.get_function_args_defaults = _remembered_arguments
 
 
 def pipeline_in_threads(flags: list[str], workers: int, run_bundle: RunBundle) -> beam.Pipeline:

@@ -92,9 +92,10 @@ def _load(stored: tuple[tuple[str | None, ...], int]) -> tuple[RunIndex, ...]:
     )
 
 
-def run_indexes(lexicon: Lexicon) -> tuple[RunIndex, ...]:
+def run_indexes(lexicon: Lexicon) -> tuple[RunIndex, RunIndex]:
     """Of the source side and the target side."""
-    return _load((lexicon.index, lexicon.pairs["train"]))
+    sources, targets = _load((lexicon.index, lexicon.pairs["train"]))
+    return sources, targets
 
 
 def longest_runs(job: Job, sentences: Sentences, lexicon: Lexicon) -> list[np.ndarray]:

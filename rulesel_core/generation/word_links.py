@@ -34,7 +34,7 @@ def send_links(job: Job, survey: ShardSurvey, lexicon: Lexicon) -> Iterator[Bloc
     ]
     numbers = [_ranges(words.counts(side), job.word_buckets)[ids] for side, ids in zip(SIDES, ends, strict=True)]
     rows = {
-        "side": np.repeat(np.int8([0, 1]), len(links)),
+        "side": np.repeat(np.arange(2, dtype=np.int8), len(links)),
         "given": np.concatenate(ends),
         "word": np.concatenate(ends[::-1]),
         "count": np.tile(counts, 2),
@@ -51,7 +51,8 @@ def _ranges(counts: Numbers, buckets: int) -> Numbers:
 
 def weigh_links(job: Job, bucket: Bucket) -> Iterator[WeightsPart]:
     """w(word | given), ordered by both."""
-    rows, arrays = received(bucket, "links"), {}
+    rows = received(bucket, "links")
+    arrays: dict[str, np.ndarray] = {}
     assert rows is not None
     for number, side in enumerate(SIDES):
         own = rows.filter(rows["side"].to_numpy() == number)

@@ -70,7 +70,7 @@ class Round:
     groups: tuple[RowGroup, ...]
     learning_rate: float
     seed: tuple[int, ...]  # the training's own, the number of the pass, and where in the pass the round starts
-    candidates: int  # roughly
+    candidates: int = 0  # roughly; it tells a cluster how many machines to start
 
 
 class Learner(Protocol):
