@@ -29,6 +29,7 @@ OUTCOMES = 48  # for each word; the first stands for all that are not listed
 
 @functools.lru_cache(maxsize=1 << 20)
 def hashed(*parts):
+    """A row of an embedding table, so that no vocabulary is needed."""
     return zlib.crc32(" ".join(map(str, parts)).encode()) % ROWS
 
 
@@ -79,6 +80,7 @@ def features_of_rule(source, target, links):
 
 def features_of_batch(batch):
     """For each feature of each candidate: the candidate's row, the token, the feature, and whether it is an outcome."""
+    # A batch has each rule many times, so its features are looked up once and then repeated.
     rows = batch.candidates
     sides = [rows[name].combine_chunks() for name in ("source", "target", "links")]
     codes = np.ravel_multi_index([side.indices for side in sides], [len(side.dictionary) for side in sides])
@@ -91,10 +93,9 @@ def features_of_batch(batch):
     shifts = np.cumsum(sizes)[rule] - np.cumsum(sizes[rule])
     holes, symbol, feature, is_outcome = table.take(np.arange(len(row)) + shifts[row], axis=0).T
 
-    numbers, lengths = (
-        batch.sentences["sentence"].to_numpy(),
-        pc.list_value_length(batch.sentences["source"]).to_numpy(),
-    )
+    # Tokens count through the batch. A symbol's is the span's start, its own number, and what the holes before it add.
+    numbers = batch.sentences["sentence"].to_numpy()
+    lengths = pc.list_value_length(batch.sentences["source"]).to_numpy()
     order = np.argsort(numbers)
     sentence = order[np.searchsorted(numbers, rows["sentence"], sorter=order)]
     start = (np.cumsum(lengths) - lengths)[sentence] + rows["span_start"].to_numpy()
@@ -137,10 +138,8 @@ class Network(nn.Module):
 
     def rule_scores(self, batch, states):
         row, token, feature, _ = features_of_batch(batch)
-        count, share = (
-            torch.tensor(batch.candidates[f"leave_one_out_{x}"].to_numpy()) for x in ("count", "probability")
-        )
-        logs = (share + 1e-6).log()
+        count = torch.tensor(batch.candidates["leave_one_out_count"].to_numpy())
+        logs = (torch.tensor(batch.candidates["leave_one_out_probability"].to_numpy()) + 1e-6).log()
         base = logs + self.statistics(torch.stack([count.log1p() / 3, logs / 3, count < 2], 1))[:, 0]
         return base.index_add(0, row, self.dots(self.for_rules(states), token, feature))
 
@@ -154,6 +153,7 @@ class Network(nn.Module):
         return (self.outcomes[known] == outcome[:, None]).byte().argmax(1)
 
     def loss(self, batch):
+        """Of both heads. For rules it is -log of the probability of all candidates that cost 0."""
         states, known = self.encode(batch)
         outcomes = torch.tensor([outcome for _, outcome in linked_words(batch.sentences)])
         loss = nn.functional.nll_loss(self.word_logs(states, known), self.rank(known, outcomes))

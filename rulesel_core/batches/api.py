@@ -1,5 +1,7 @@
 """A dataset as other trainers read it. `rulesel` exports these names, and `docs/python.md` describes them."""
 
+import itertools
+import operator
 import os
 import sys
 from collections.abc import Collection, Iterator, Sequence
@@ -179,7 +181,9 @@ class Dataset:
         sentences = sentence_groups(self.url, self._manifest, split)
         self._table = self._table or HeldTable(self.url, self._manifest)
         source = SentenceStream(self._table, self._manifest, columns, selection).pools(sentences)
-        return (batch for pool in source for batch, _ in pool.batches(batch_size, split == "train"))
+        cut = operator.methodcaller("batches", batch_size, split == "train")
+        # A loop's variable would hold one pool while the next is made.
+        return (batch for batch, _ in itertools.chain.from_iterable(map(cut, source)))
 
     def _pools(
         self,

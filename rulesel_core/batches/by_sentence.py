@@ -26,7 +26,7 @@ from rulesel_core.features.context import context_columns
 from rulesel_core.rules.occurrences import every_occurrence
 
 SHUFFLED_SENTENCES = 65_536
-HITS_IN_A_POOL = 1_000_000
+HITS_IN_A_POOL = 600_000
 """The more there are, the less often the candidates of frequent source sides are prepared."""
 
 

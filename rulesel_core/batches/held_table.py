@@ -17,6 +17,7 @@ from rulesel_core.dataset.reader import naming_damage, rule_batches
 _READ = ("source", "target", "links", "count", "p_target_given_source", "pairs", "source_pairs")
 _KEYS = {"source_key": ("source", "hole_labels"), "target_key": ("target", "label")}
 _ALIGNED = ("aligned_terminals", "aligned_holes", "labelled_target")
+_ALIGNED_AT_ONCE = 50_000  # rules; the work takes several times their room
 
 
 class _Shard(NamedTuple):
@@ -100,5 +101,7 @@ class HeldTable:
         of_rules |= {"links": pa.concat_arrays(links), **self._from_keys(of_rules.pop("target_key"), "target_key")}
         if any(name in wanted for name in _ALIGNED):
             owners = np.repeat(np.arange(len(sets)), self.sizes_of(sets))
-            of_rules |= aligned_fields(pa.record_batch(of_rules | {n: one.take(owners) for n, one in of_sets.items()}))
+            whole = pa.table(of_rules | {name: column.take(owners) for name, column in of_sets.items()})
+            aligned = list(map(aligned_fields, whole.to_batches(_ALIGNED_AT_ONCE)))
+            of_rules |= {name: pa.concat_arrays([some[name] for some in aligned]) for name in aligned[0]}
         return of_sets | {"source_pairs": pa.array(self.source_pairs[sets])}, of_rules

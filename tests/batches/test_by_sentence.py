@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import rulesel
-from rulesel_core.batches import by_sentence
+from rulesel_core.batches import by_sentence, held_table
 from rulesel_core.batches.rule_numbers import RuleNumbers, padded
 from rulesel_core.dataset import sentences as stored_sentences
 from rulesel_core.rules import occurrences
@@ -45,6 +45,7 @@ def dataset(request, tmp_path_factory):
         patch.setattr(stored_sentences, "SENTENCES_PER_GROUP", 11)
         patch.setattr(by_sentence, "SHUFFLED_SENTENCES", 30)
         patch.setattr(by_sentence, "HITS_IN_A_POOL", 300)
+        patch.setattr(held_table, "_ALIGNED_AT_ONCE", 97)
         patch.setattr(occurrences, "_BATCH_BYTES", 3000)
         yield rulesel.Dataset(generate_from(folder, splits, settings=settings, extras=extras, budget=TINY))
 
