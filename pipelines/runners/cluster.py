@@ -26,7 +26,8 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 from tqdm import tqdm
 
 from pipelines.runners.beam_import import without_default_logging
-from pipelines.runners.runner import Runner
+from pipelines.runners.beam_internals import workers_in_this_process
+from pipelines.runners.runner import Runner, whole_command
 from pipelines.runners.staging import S3_SETTINGS, package_for_workers
 from rulesel_core.base import storage
 from rulesel_core.base.errors import DamagedWork, JobOutOfReach, JobStored, UsageError
@@ -74,7 +75,7 @@ class Cluster(Runner):
                 )
 
     def run(self, build: Callable[[beam.Pipeline], None]) -> PipelineResult:
-        with without_default_logging(), tempfile.TemporaryDirectory(prefix="rulesel-") as folder:
+        with without_default_logging(), whole_command(), tempfile.TemporaryDirectory(prefix="rulesel-") as folder:
             options = self.options()
             named = options.view_as(GoogleCloudOptions)  # every engine takes the name from here
             named.job_name = named.job_name or f"rulesel-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
@@ -107,9 +108,14 @@ class Cluster(Runner):
             if (not image or re.search(r"beam_python[\d.]+_sdk", image)) and not self.brings_package():
                 self.stage_package(options, folder)
             return
-        if environment_of(given) == "PROCESS" and _on_this_machine(given):
-            portable = options.view_as(PortableOptions)
-            if not portable.environment_config and not portable.lookup_environment_option("process_variables"):
+        portable = options.view_as(PortableOptions)
+        if environment_of(given) == "LOOPBACK":
+            with whole_command() as command:
+                address = command.once("workers", lambda: command.enter_context(workers_in_this_process()))
+            portable.environment_type, portable.environment_config = "EXTERNAL", address
+        elif environment_of(given) == "PROCESS" and _on_this_machine(given):
+            has_variables = portable.environment_config or portable.lookup_environment_option("process_variables")
+            if not has_variables:
                 portable.add_environment_option(f"process_variables=RULESEL_PYTHON={sys.executable}")
 
     def stage_package(self, options: PipelineOptions, folder: Path) -> None:

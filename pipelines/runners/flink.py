@@ -23,7 +23,7 @@ from apache_beam.runners.portability.portable_runner import PortableMetrics
 from apache_beam.runners.runner import PipelineResult, PipelineState
 from google.protobuf import json_format
 
-from pipelines.runners.beam_internals import portable_form, workers_in_this_process
+from pipelines.runners.beam_internals import portable_form
 from pipelines.runners.cluster import FLINK_STARTED_HERE, SECONDS_TO_CONNECT, Cluster, Polls, environment_of
 from pipelines.runners.flink_api import FlinkApi, FlinkRefusal
 from pipelines.runners.flink_jars import ENTRY_CLASS, find_beam_jar, pipeline_files, take_artifacts, write_jar
@@ -35,7 +35,7 @@ from rulesel_core.base.machine import format_size
 from rulesel_core.base.progress import say
 
 SECONDS_BETWEEN_POLLS = 0.5
-SECONDS_TO_CANCEL = 60.0
+SECONDS_TO_CANCEL = SECONDS_TO_APPEAR = 60.0
 _STATES = {"SUCCEEDED": PipelineState.DONE, "CANCELED": PipelineState.CANCELLED}
 
 
@@ -126,21 +126,12 @@ class Flink(FlinkWithJobServer):
     processor: str = "x86_64"
     version: str = ""
 
-    def run(self, build: Callable[[beam.Pipeline], None]) -> PipelineResult:
-        with whole_command():
-            return super().run(build)
-
     def equip_workers(self, options: PipelineOptions, folder: Path) -> None:
         given, portable = self.given(), options.view_as(PortableOptions)
         kind = environment_of(given)
-        if kind == "LOOPBACK":
-            with whole_command() as command:
-                address = command.once("workers", lambda: command.enter_context(workers_in_this_process()))
-            portable.environment_type, portable.environment_config = "EXTERNAL", address
-            return
         if kind == "DOCKER" and not portable.environment_options:  # only Dataflow heeds --sdk_container_image
             portable.environment_config = portable.environment_config or given["sdk_container_image"]
-        if kind != "DOCKER" and not self.brings_package():  # Beam's `boot` installs it in a pool or process too
+        if kind in ("EXTERNAL", "PROCESS") and not self.brings_package():  # Beam's `boot` installs it there too
             self.stage_package(options, folder)
         super().equip_workers(options, folder)
 
@@ -180,9 +171,11 @@ class Flink(FlinkWithJobServer):
 
     def final_state(self, result: PipelineResult, job: str) -> str:
         result.start()
-        if isinstance(error := result.taken.exception(), FlinkRefusal):
+        if isinstance(error := result.taken.exception(), FlinkRefusal) and error.status <= 500:
             raise error
-        polls = Polls(job)  # if only the answer was lost, the job runs
+        polls = Polls(job)
+        if error:  # only the answer may be lost, as when a proxy's patience ends
+            _wait_until(lambda: bool(polls.ask(lambda: self._unfinished(result, job))), SECONDS_TO_APPEAR)
         while not (outcome := polls.ask(result.outcome)):
             time.sleep(SECONDS_BETWEEN_POLLS)
         if outcome["application-status"] not in _STATES:

@@ -23,6 +23,7 @@ from google.protobuf import json_format
 
 from pipelines.runners.beam_import import without_default_logging
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.progress import say
 
 ENTRY_CLASS = "org.apache.beam.runners.flink.FlinkPipelineRunner"
 
@@ -37,7 +38,9 @@ def find_beam_jar(given: Mapping[str, Any], flink_version: str) -> str:
         )
     if jar and "://" not in jar and not os.path.isfile(jar):
         raise UsageError(f"There is no file {jar}. Correct --flink_job_server_jar, or leave it out to download one.")
-    jar = jar or JavaJarJobServer.path_to_beam_jar(f":runners:flink:{version}:job-server:shadowJar")
+    if not jar:
+        jar = JavaJarJobServer.path_to_beam_jar(f":runners:flink:{version}:job-server:shadowJar")
+        say(f"Using Beam's jar for Flink {version}. The first time, it is downloaded.")
     try:
         with without_default_logging():
             path: str = JavaJarJobServer.local_jar(jar, given["jar_cache_dir"])

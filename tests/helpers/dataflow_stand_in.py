@@ -130,7 +130,8 @@ def staged_files(request):
 
 def _link_distributions(requirements, site):
     """What the image and the package index would give, taken from this environment, since tests stay offline."""
-    pending, seen = list(map(Requirement, requirements)), set()
+    pending = [need for need in map(Requirement, requirements) if not need.marker or need.marker.evaluate()]
+    seen = set()
     while pending:
         requirement = pending.pop()
         distribution = importlib.metadata.distribution(requirement.name)

@@ -13,6 +13,7 @@ class FlinkStandIn:
         self.uploads, self.kept = [], set()  # the files of each jar; the jars that are still there
         self.jobs, self.cancelled = [], []
         self.on_run = lambda: None  # may give a stack trace to refuse the job with
+        self.run_status = 200  # of the answer when a job is taken
         self.polls = iter(())  # what the next polls get: "RUNNING", an HTTP status, or the stack trace of a failure
         self.beam_jar = folder / "beam-runners-flink-1.20-job-server.jar"
         with zipfile.ZipFile(self.beam_jar, "w") as jar:
@@ -60,7 +61,7 @@ class FlinkStandIn:
                 if refusal := self.on_run():
                     return 400, {"errors": [refusal]}
                 self.jobs.append({"jid": json.loads(body)["jobId"], "name": "a job", "end-time": -1})
-                return 200, {}
+                return self.run_status, {}
             case "GET", "jobs", "overview":
                 return 200, {"jobs": [job for job in self.jobs if job["jid"] not in self.cancelled]}
             case "PATCH", "jobs", job:

@@ -150,7 +150,7 @@ def test_a_round_that_stays_out_of_reach_keeps_its_inputs(service, emulator, sam
     assert "It may still run" in capsys.readouterr().err
     assert service.request["environment"]["workerPools"][0]["numWorkers"] == 1  # so little data makes one part
     files, _ = storage.filesystem(emulator.url)
-    assert {"start", "part-0"} <= {name.rpartition("/")[2] for name in files.find(f"{emulator.url}/model")}
+    assert {"start", "round"} <= {name.rpartition("/")[2] for name in files.find(f"{emulator.url}/model")}
 
 
 def test_a_refusal_of_the_staging_bucket_is_reported_at_once(service, emulator):

@@ -186,8 +186,8 @@ def test_a_job_is_cancelled_on_flink_although_its_job_server_is_gone(flink):
     assert flink.cancelled == ["ours"]
 
 
-def test_a_job_outlives_lost_polls(flink, capsys):
-    flink.polls = iter(["RUNNING", 503, 502, "RUNNING"])
+def test_a_job_outlives_lost_answers(flink, capsys):
+    flink.run_status, flink.polls = 504, iter(["RUNNING", 503, 502, "RUNNING"])
     assert choose_runner(flink.flags, 2).run(a_tiny_job).state == "DONE"
     assert capsys.readouterr().err.count("rulesel keeps asking") == 1 and flink.cancelled == []
 
