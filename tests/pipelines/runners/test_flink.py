@@ -4,6 +4,7 @@ The tests share one cluster, and the last kills a TaskManager. benchmarks/flink.
 """
 
 import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -103,26 +104,29 @@ class Command:
 
     def __init__(self, cluster, words, out, log):
         self._cluster, self._out, self.log = cluster, out, log
-        self.own_ports, self.children, self.cluster_ports, self.notes = set(), set(), set(), {}
+        self.own_ports, self.children, self.cluster_ports = set(), set(), set()
         command = [sys.executable, "-c", RULESEL, *words, "--out", out]
         with open(log, "w") as stream:
             self.process = psutil.Popen([*command, *cluster.flags], stdout=stream, stderr=stream)
 
-    def watch(self, until=None):
-        """Until the step `until` has a note, or else the command ends. `notes` has each time that one was written."""
+    def notes(self, *steps):
+        """When each finished task wrote its note, which it would write again if it ran again."""
         files, path = storage.filesystem(self._out)
-        deadline = time.monotonic() + SECONDS_FOR_A_JOB
-        while self.process.poll() is None and time.monotonic() < deadline:
-            self.own_ports |= listening([self.process])
-            self.children.update(with_descendants([self.process])[1:])
-            self.cluster_ports |= listening(self._cluster.processes.values())
-            for name, facts in files.find(path, detail=True).items():
-                if "/done/" in name:
-                    self.notes.setdefault(name.partition("/done/")[2], set()).add(facts["LastModified"])
-            if f"{until}/all" in self.notes:
-                return
-            time.sleep(1)
-        assert until is None and self.process.poll() is not None, self.log.read_text()
+        found = {name.partition("/done/")[2]: facts for name, facts in files.find(path, detail=True).items()}
+        return {note: facts["LastModified"] for note, facts in found.items() if note.startswith(steps)}
+
+    def watch(self, until):
+        """Until the step `until` has a note. Gives all the notes."""
+        deadline, turns, notes = time.monotonic() + SECONDS_FOR_A_JOB, itertools.count(), {}
+        while not any(note.startswith(until) for note in notes):
+            assert self.process.poll() is None and time.monotonic() < deadline, self.log.read_text()
+            if next(turns) % 8 == 0:
+                self.own_ports |= listening([self.process])
+                self.children.update(with_descendants([self.process])[1:])
+                self.cluster_ports |= listening(self._cluster.processes.values())
+            time.sleep(0.25)
+            notes = self.notes("")
+        return notes
 
 
 def test_the_task_managers_have_nothing_of_ours(cluster):
@@ -196,39 +200,35 @@ def test_the_dataset_is_the_local_one_after_ctrl_c_and_a_lost_task_manager(
 ):
     words, out, commands = ["generate", *corpus_flags(sample_prefixes)], "s3://rulesel/dataset", []
     log = cluster.state / "taskmanager-2.log"
+    before_ctrl_c, before_the_kill = ("survey_shard", "sum_words"), ("fingerprint_rules", "find_repeated")
     try:
         commands.append(first := Command(cluster, words, out, tmp_path / "first"))
-        first.watch(until="gather_repeated")
+        first.watch(until="build_lexicon")
         first.process.send_signal(signal.SIGINT)
         assert first.process.wait(SECONDS_FOR_A_JOB) == 130, first.log.read_text()
         assert max(cluster.api.get("jobs/overview")["jobs"], key=lambda job: job["start-time"])["state"] == "CANCELED"
         assert_nothing_is_left(cluster)
+        finished = first.notes(*before_ctrl_c)
 
         starts = log.read_text().count("sdk harness starting")
         commands.append(second := Command(cluster, words, out, tmp_path / "second"))
-        second.watch(until="gather_table")
-        assert log.read_text().count("sdk harness starting") == starts + 1
-        before_the_kill = set(second.notes)
+        second.watch(until="gather_repeated")
         os.killpg(cluster.processes["taskmanager-1"].pid, signal.SIGKILL)
-        second.watch()
+        assert log.read_text().count("sdk harness starting") == starts + 1
+        finished |= second.notes(*before_the_kill)
+        at_the_end = second.watch(until="extract_examples")
+        assert second.process.wait(SECONDS_FOR_A_JOB) == 0, second.log.read_text()
     finally:
         for command in commands:
             with contextlib.suppress(psutil.NoSuchProcess):
                 command.process.kill()
-    assert second.process.wait() == 0, second.log.read_text()
     assert "switched from state RUNNING to RESTARTING" in (cluster.state / "jobmanager.log").read_text()
     assert_same_dataset(out, sample_dataset)
     assert storage.names_in(out) == storage.names_in(sample_dataset)
     assert_nothing_is_left(cluster)
 
-    # A task that runs again writes its note again.
-    for steps, notes in (
-        (("survey_shard", "fingerprint_rules"), first.notes),
-        (("count_rules", "sum_rules"), second.notes),
-    ):
-        finished = [note for note in notes if note.startswith(steps) and note in before_the_kill]
-        assert {note.partition("/")[0] for note in finished} == set(steps)
-        assert [note for note in finished if len(notes[note] | second.notes[note]) > 1] == []
+    assert {note.partition("/")[0] for note in finished} == {*before_ctrl_c, *before_the_kill}
+    assert {note: at_the_end[note] for note in finished} == finished
     assert not any(command.own_ports or command.children for command in commands)
     assert {address.ip for command in commands for address in command.cluster_ports} == {"127.0.0.1"}
     logs = [first.log, second.log, *cluster.state.glob("*.log"), *cluster.state.glob("work/*/workers.log")]
