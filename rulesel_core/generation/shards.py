@@ -30,6 +30,7 @@ HOLDOUT_LIMIT = 200_000
 _SAMPLE_PAIRS = 2000
 _PIECE_BYTES = 8 << 20
 _MOST_TOKENS, _FEWEST_TOKENS = 600_000, 10_000  # on the source side of a shard
+_WORKERS_FOR_LITTLE = 8  # a small split is not cut finer for a large cluster, which may start a machine for it
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,8 @@ def _cut(name: str, split: Split, workers: int) -> list[Shard]:
     rows = np.cumsum([0, *(rows for _, rows, _ in split.pieces)])
     tokens = np.cumsum([0, *(tokens for _, _, tokens in split.pieces)])
     count = max(math.ceil(tokens[-1] / _MOST_TOKENS), min(4 * workers, tokens[-1] // _FEWEST_TOKENS))
-    count = -(-count // workers) * workers
+    busy = min(workers, max(count, _WORKERS_FOR_LITTLE))
+    count = -(-count // busy) * busy
     cuts = np.unique(np.interp(np.linspace(0, tokens[-1], count + 1), tokens, rows).round().astype(int)).tolist()
     shards = []
     for number, (start, end) in enumerate(zip(cuts, cuts[1:], strict=False)):

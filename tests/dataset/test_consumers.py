@@ -78,9 +78,10 @@ EXAMPLES = {
     "lightgbm_ranker": ("lightgbm pandas sklearn", "predictions.parquet"),
     "torch_listwise": ("torch scipy", "predictions.txt"),
 }
+RANKERS = {"neural_ranker"}  # it writes no predictions, and `scoring/test_rankers.py` runs it
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (CHECKOUT / "examples").glob("*.py")))
+@pytest.mark.parametrize("name", sorted({path.stem for path in (CHECKOUT / "examples").glob("*.py")} - RANKERS))
 @pytest.mark.slow
 def test_an_example_beats_most_frequent(sample_dataset, tmp_path, capsys, name):
     libraries, predictions = EXAMPLES[name]

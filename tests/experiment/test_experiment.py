@@ -88,7 +88,7 @@ def test_bleu_and_ter_are_sacrebleus(experiment, sample_prefixes):
             ter = sacrebleu.corpus_ter(texts[0], [references], case_sensitive=True).score
             assert row.runs[0].ter == pytest.approx(ter)
     base, rich = (translations(experiment, results.row("hiero", name).runs[1]) for name in ("baseline", "rich"))
-    gains, signature = paired_bleu(base, {"rich": rich}, references)
+    gains, signature = paired_bleu(base, {"rich": rich}, [references])
     assert results.comparison("hiero", "rich", "baseline").bleu[1] == gains["rich"]
     assert results.signatures["bleu"] == signature
 

@@ -31,6 +31,7 @@ class Emulator:
         self.fault = lambda method, path: None
         self.stall_once = None  # an event, until which the next request gets no answer
         store = emulator.Storage(use_memory_fs=True)
+        store._write_config_to_file = lambda: None  # it lists all objects after each write, for a restart alone
         emulator.buckets.create_bucket(self.bucket, store)
         one_at_a_time = threading.Lock()
         owner = self

@@ -1,5 +1,7 @@
 """A round as a Beam job must give the model that threads give. The engine here is the local one."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -15,6 +17,7 @@ from rulesel_core.model.recipes import Options
 from rulesel_core.model.training import train_model
 from rulesel_core.rules.grammar import Settings
 from tests.helpers import oracle
+from tests.helpers.flink_stand_in import FlinkStandIn
 from tests.helpers.plain_corpus import random_corpus
 
 
@@ -65,6 +68,7 @@ def test_the_submitter_reads_no_examples_and_many_parts_get_more_rounds(tmp_path
 
 
 def test_a_dataset_that_the_workers_cannot_see_is_refused(dataset, tmp_path, capsys):
-    flags = ["--runner=FlinkRunner", "--flink_master=flink.invalid:8081"]
-    assert main(["train", dataset, "--out", str(tmp_path / "model"), *flags]) == 2
+    with contextlib.closing(FlinkStandIn(tmp_path)) as flink:  # whose workers are in containers by default
+        assert main(["train", dataset, "--out", str(tmp_path / "model"), *flink.flags]) == 2
+    assert flink.uploads == []
     assert f"The dataset {dataset} is on this machine's disk" in capsys.readouterr().err

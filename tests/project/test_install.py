@@ -85,7 +85,7 @@ def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     with zipfile.ZipFile(built_wheel) as wheel:
         wheel.extractall(tmp_path / "site")
         installed = {name: wheel.read(name) for name in wheel.namelist() if ".dist-info/" not in name}
-    stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), True))"
+    stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), ['gcs']))"
     environment = {**os.environ, "PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
     name = subprocess.check_output([sys.executable, "-c", stage], cwd=tmp_path, env=environment, text=True).strip()
     with zipfile.ZipFile(tmp_path / name) as staged:

@@ -119,6 +119,13 @@ def test_a_job_asks_for_the_machines_that_it_counts_on(service, flags, tasks, ma
     assert (pool["machineType"], pool["numWorkers"]) == ("n2-highmem-4", machines)
 
 
+def test_a_small_corpus_starts_few_machines(service, emulator, small_corpus):
+    service.work = lambda request: "JOB_STATE_CANCELLED"
+    words = ["generate", "--train=corpus/train", "--langs=fr-en", f"--out={emulator.url}/out"]
+    assert main([*words, *service.flags, IMAGE]) == 2
+    assert service.request["environment"]["workerPools"][0]["numWorkers"] == 2  # 8 shards, and 4 cores in each
+
+
 def test_arm_workers_are_sent_sources(service, monkeypatch):
     monkeypatch.setattr(staging.sysconfig, "get_platform", lambda: "linux-x86_64")
     choose_runner([*service.flags, "--machine_type=t2a-standard-4"], 2).run(a_tiny_job)

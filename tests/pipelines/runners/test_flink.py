@@ -112,7 +112,8 @@ class Command:
     def notes(self, *steps):
         """When each finished task wrote its note, which it would write again if it ran again."""
         files, path = storage.filesystem(self._out)
-        found = {name.partition("/done/")[2]: facts for name, facts in files.find(path, detail=True).items()}
+        listed = files.find(path, detail=True).items()
+        found = {name.partition("/done/")[2]: facts for name, facts in listed if "/done/" in name}
         return {note: facts["LastModified"] for note, facts in found.items() if note.startswith(steps)}
 
     def watch(self, until):
@@ -224,7 +225,9 @@ def test_the_dataset_is_the_local_one_after_ctrl_c_and_a_lost_task_manager(
                 command.process.kill()
     assert "switched from state RUNNING to RESTARTING" in (cluster.state / "jobmanager.log").read_text()
     assert_same_dataset(out, sample_dataset)
-    assert storage.names_in(out) == storage.names_in(sample_dataset)
+    files, root = storage.filesystem(out)  # not folders: SeaweedFS lists an emptied one for a while
+    stored = {path.removeprefix(f"{root}/").split("/")[0] for path in files.find(root)}
+    assert sorted(stored) == storage.names_in(sample_dataset), files.find(f"{root}/scratch")
     assert_nothing_is_left(cluster)
 
     assert {note.partition("/")[0] for note in finished} == {*before_ctrl_c, *before_the_kill}
