@@ -106,7 +106,7 @@ except rulesel.UsageError:
     assert state() == before, (state(), before)
     assert not sys.stdout.getvalue() and "pandas" not in repr(sys.meta_path).lower()
     print("undisturbed", file=sys.__stdout__)
-    assert "apache_beam.io.gcp.gcsfilesystem" in sys.modules  # the caller's own pipelines keep their connectors
+    assert "apache_beam.io.aws.s3filesystem" in sys.modules  # the caller's own pipelines keep their connectors
 """
 
 
