@@ -13,6 +13,7 @@ import numpy as np
 
 from rulesel_core.base import storage
 from rulesel_core.base.errors import UsageError
+from rulesel_core.base.machine import useful_threads
 from rulesel_core.base.progress import Progress, say
 from rulesel_core.dataset.manifest import Manifest, read_manifest
 from rulesel_core.dataset.matches import matches_view
@@ -114,7 +115,7 @@ def _train(run: _Run, manifest: Manifest, model: str, recipe: Recipe, keep_finis
             state = folder.State(learner.initial_weights())
             if run.start:
                 run.start.fill(state.weights)
-        _announce(recipe, manifest, run.workers, state)
+        _announce(recipe, manifest, run.workers if run.run_parts else useful_threads(run.workers), state)
         with contextlib.ExitStack() as written:
             if words := run.words:
                 groups = {one: written.enter_context(words.row_groups(recipe.system, model, one)) for one in splits}

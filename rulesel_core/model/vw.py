@@ -150,10 +150,13 @@ def merge(weights: Weights, parts: Sequence[Part], results: Iterable[np.ndarray]
             sums[index] += moves * _damping(before.squares, seen)
     np.divide(means, evidence, out=means, where=evidence > 0)
     if sums is not None:
+        # Weights of features that occur together correct the same error, so their sums overshoot before any one has
+        # settled, and the more so with more parts. The factor was chosen on dev; 2 made 24 parts diverge.
+        step = max(len(parts) / 2, 2) * parts[0].learning_rate
         for squares, seen, mean, summed in zip(*map(_pieces, (weights.squares, evidence, means, sums)), strict=True):
             damping = np.maximum(_damping(squares, seen), np.float32(1e-12))
-            # The step times the curvature, for which squared gradients stand. The factor was chosen on dev.
-            settled = 2 * parts[0].learning_rate * seen / np.maximum(np.sqrt(squares + seen), np.float32(1e-12))
+            # The step times the curvature, for which squared gradients stand.
+            settled = step * seen / np.maximum(np.sqrt(squares + seen), np.float32(1e-12))
             mean += (summed / damping - mean) / (1 + settled)
     weights.values[:] += means
     weights.squares[:] += evidence

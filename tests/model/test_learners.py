@@ -178,6 +178,14 @@ def test_merging_many_parts_sums_first_steps_and_averages_settled_weights(square
     assert weights.values[1:].tolist() == pytest.approx([3, -7, 0], rel=0.01)
 
 
+def test_merging_many_parts_leaves_less_error_where_features_occur_together():
+    """Each part has corrected the same error of 1, with 30 weights and a dozen examples. Past 2, rounds diverge."""
+    weights = Weights(np.array([[0, 4]] * 30, np.float32))
+    results = [np.array([(index, 1 / 30, 4 + 12 * 0.5**2) for index in range(30)], vw.RECORD) for _ in range(24)]
+    vw.merge(weights, some_parts(24), results)
+    assert 1 <= weights.values.sum() < 2
+
+
 def test_two_rounds_of_one_vw_equal_one_unbroken_vw(dataset, groups, tmp_path):
     """So nothing of VW's state is lost on the way through our table."""
     recipe = choose_recipe(Options(system="LexGlob", bits=BITS), read_manifest(dataset))

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from pipelines.cli import main
+from rulesel_core.base.machine import usable_cores
 from rulesel_core.dataset.manifest import read_manifest, write_manifest
 from rulesel_core.model import folder, learner, load_model, recipes, training, vw
 from rulesel_core.model.metrics import Tally
@@ -200,6 +201,10 @@ def test_vw_on_a_large_dataset_points_to_softmax(copy, model, capsys):
     write_manifest(copy, manifest)
     assert main(command) == 0
     assert "`--learner softmax` would need" in capsys.readouterr().err
+    for workers in (usable_cores(), 2 * usable_cores()):  # more workers than cores save no time
+        assert main([*command, "--workers", str(workers)]) == 0
+    times = [line for line in capsys.readouterr().err.splitlines() if "should take" in line]
+    assert len(times) == 2 and times[0] == times[1]
 
 
 def test_nothing_is_overwritten_unasked_and_other_files_never(dataset, model, capsys):
