@@ -67,6 +67,7 @@ def test_a_pattern_keeps_its_name_node(tmp_path, monkeypatch):
     assert expand([f"{url}/a*.fr"]) == [f"{url}/a2.fr", f"{url}/a10.fr"]
 
 
+@pytest.mark.slow
 def test_generate_twice_on_hdfs(small_corpus, tmp_path, monkeypatch):
     url, flags = hdfs_folder(tmp_path, monkeypatch), ["--langs", "fr-en", "--max-span", "4", "--workers", "1"]
     assert main(["generate", "--train", "corpus/train", *flags, "--out", "local"]) == 0

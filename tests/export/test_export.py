@@ -117,6 +117,7 @@ def test_moses_table_has_every_rule(dataset, tmp_path):
     assert len(lines_of(paths[1])) == 3
 
 
+@pytest.mark.slow
 def test_moses_table_equals_the_one_that_moses_made(shared_data, tmp_path):
     prefix = tmp_path / "train"
     for suffix in ("fr", "en", "align"):

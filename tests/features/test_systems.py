@@ -445,6 +445,7 @@ def test_vw_itself_predicts_what_we_do(dataset, trained, tmp_path, system):
 
 
 @pytest.mark.parametrize("system", ["LexLoc", "SyntPrun:8", "He2008", "Cui2010"])
+@pytest.mark.slow
 def test_the_commands_and_the_python_api_take_it(dataset, trained, tmp_path, capsys, system):
     model, sentence = trained(system), "é0 é1 é2 é3"
     (tmp_path / "in").write_text(f"{sentence}\n\nzzz\n", encoding="utf-8")

@@ -71,6 +71,7 @@ def jobs(tmp_path):
         pytest.param("write_matches", "send_matches", ("matches",), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_only_the_stage_that_failed_runs_again(jobs, work, tmp_path, fails, again, extras):
     first = work.of(jobs("found", extras=extras), fails)
     second = work.of(jobs("found", extras=extras))

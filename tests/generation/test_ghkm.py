@@ -155,6 +155,7 @@ def test_the_dataset_equals_the_oracles(tmp_path, settings, size, options):
 SPREAD = dataclasses.replace(TINY, fingerprints_per_bucket=9000, rules_per_bucket=1000, occurrences_per_bucket=20_000)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_in_little_memory_ends_with_the_same_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(rule_table, "OCCURRENCES_PER_PART", 20)
     splits, settings = {"train": random_tree_pairs(3, 150, longest=4)}, Settings(GhkmGrammar())

@@ -49,12 +49,14 @@ def test_the_dataset_equals_the_oracles(tmp_path, grammar, table_filter):
 
 
 @pytest.mark.parametrize("seed", range(101, 109))
+@pytest.mark.slow
 def test_every_limit_of_the_grammar_is_obeyed(tmp_path, seed):
     splits = {"train": random_corpus(seed, 20, annotations=BOTH[: seed % 3])}
     settings = Settings(random_grammar(seed), "none", top=[None, 2][seed % 2])
     assert assert_equals_oracle(generate_from(tmp_path, splits, settings=settings), splits)
 
 
+@pytest.mark.slow
 def test_the_widest_phrases_and_longest_keys(tmp_path):
     words = [f"w{number}" for number in range(130)]  # enough for ids of two bytes
     links = [(n, n) for n in range(130)] + [(99, 128), (100, 129)]
@@ -71,6 +73,7 @@ def test_words_that_look_like_syntax_stay_words(tmp_path):
 
 
 @pytest.mark.parametrize("mask", [0xE0000000_E0000000, 0], ids=["six bits", "no bits"])
+@pytest.mark.slow
 def test_colliding_fingerprints_merge_nothing(tmp_path, mask):
     splits = {"train": random_corpus(4, 80), "test": random_corpus(5, 10)}
     dataset = generate_from(tmp_path, splits, budget=dataclasses.replace(TINY, fingerprint_mask=mask))
@@ -104,6 +107,7 @@ def test_a_frequent_source_side_is_spread_over_buckets_and_rows(tmp_path, monkey
 
 
 @pytest.mark.parametrize("annotations", [(), BOTH])
+@pytest.mark.slow
 def test_one_sentence_fills_several_rows_of_a_source_side(tmp_path, annotations):
     """With several target sides at a place, some of which `top` drops, and a filter that lets those through."""
     chance = random.Random(0)
@@ -124,6 +128,7 @@ def test_one_sentence_fills_several_rows_of_a_source_side(tmp_path, annotations)
     assert any(len(example["correct"]) > 1 for row in rows_of(dataset, "train") for example in row["examples"])
 
 
+@pytest.mark.slow
 def test_context_words_of_a_large_vocabulary_in_the_longest_sentences(tmp_path):
     """Ids take one, two or three bytes. Only the first and last word are linked."""
     words = (f"w{number:05d}" for number in range(70 * 998))

@@ -87,6 +87,7 @@ def test_the_flags_add_what_the_oracle_finds_and_change_nothing_else(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(102, 105))
+@pytest.mark.slow
 def test_matches_obey_the_limits_of_the_grammar(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(LocalRunner, "is_local", seed != 103)  # so that once the blocks cross the engine's shuffle
     splits = {"train": random_corpus(seed, 6, longest=7, annotations=BOTH[: seed % 3], awkward=seed % 2)}
@@ -108,6 +109,7 @@ def test_an_empty_rule_table_has_no_matches(tmp_path):
     assert assert_equals_oracle(generate_from(tmp_path, splits, extras=EXTRAS), splits) == [0, 0]
 
 
+@pytest.mark.slow
 def test_a_run_in_tiny_memory_goes_on_after_the_disk_was_full(tmp_path, monkeypatch):
     """Sides are split into parts, buffers fill within a sentence, and the filter lets nearly everything through."""
     splits = {"train": random_corpus(5, 35, annotations=BOTH), "test": random_corpus(6, 5, annotations=BOTH)}

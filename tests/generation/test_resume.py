@@ -160,6 +160,7 @@ def test_after_a_full_disk_at_each_stage(command, stage, undisturbed, tasks_run,
     assert_resumes(command, stage, undisturbed, tasks_run)
 
 
+@pytest.mark.slow
 def test_after_the_system_refuses_to_write_more(command, undisturbed):
     limited = ["sh", "-c", 'ulimit -f 40; exec "$@"', "sh", *ANOTHER_PROCESS, *command]
     refused = subprocess.run(limited, capture_output=True, text=True)
@@ -169,6 +170,7 @@ def test_after_the_system_refuses_to_write_more(command, undisturbed):
 
 
 @pytest.mark.parametrize("remembered", [True, False], ids=["remembered", "done again"])
+@pytest.mark.slow
 def test_repeated_bundles_change_nothing(command, undisturbed, monkeypatch, remembered):
     if not remembered:  # every task also runs twice over, and all that it gave arrives twice
         outputs = tasks._outputs
@@ -179,7 +181,7 @@ def test_repeated_bundles_change_nothing(command, undisturbed, monkeypatch, reme
     assert contents("data") == undisturbed[1]
 
 
-@pytest.mark.parametrize("change", ["settings", "one word"])
+@pytest.mark.parametrize("change", slow_except(["settings", "one word"], "settings"))
 def test_work_for_other_inputs_or_settings_is_not_reused(command, undisturbed, tasks_run, change):
     other = ["--top", "1"]
     if change == "one word":
@@ -195,7 +197,9 @@ def test_work_for_other_inputs_or_settings_is_not_reused(command, undisturbed, t
     assert contents("data") == undisturbed[1]
 
 
-@pytest.mark.parametrize("pattern", ["scratch/*/shuffle/train/*/*", "scratch/*/*.arrow", "rules/*"])
+@pytest.mark.parametrize(
+    "pattern", slow_except(["scratch/*/shuffle/train/*/*", "scratch/*/*.arrow", "rules/*"], "rules/*")
+)
 def test_damaged_work_is_noticed_and_redone(command, undisturbed, capsys, pattern):
     with disk_full_from("attach_negatives"):
         assert main(command) == 2
@@ -216,6 +220,7 @@ def test_a_second_run_on_the_same_output_is_refused(command, capsys):
         assert contents("data") == before
 
 
+@pytest.mark.slow
 def test_without_locks_the_earlier_run_gives_way(command, undisturbed, monkeypatch, capsys):
     """The second run starts and ends while the first is about to write its manifest."""
     monkeypatch.setattr(OutputFolder, "_lock_folder", lambda _: None)

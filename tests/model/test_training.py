@@ -141,6 +141,7 @@ sys.exit(main(sys.argv[5:]))
     ],
 )
 @pytest.mark.usefixtures("four_rounds_a_pass")
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_undisturbed_model(dataset, tmp_path, capsys, name, module, function, calls, kill):
     whole, killed = str(tmp_path / "whole"), str(tmp_path / "killed")
     command = ["train", dataset, "--learner", name, "--bits", "14", "--passes", "1", "--workers", "1", "--out"]

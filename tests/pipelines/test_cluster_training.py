@@ -29,6 +29,7 @@ def dataset(tmp_path_factory):
 
 
 @pytest.mark.parametrize("drawn", [False, True])
+@pytest.mark.slow
 def test_rounds_as_jobs_with_repeated_bundles_equal_rounds_in_threads(dataset, tmp_path, monkeypatch, drawn):
     monkeypatch.setattr(learner, "_SMALLEST_PART", 10)
     budget = read_manifest(dataset).splits["train"].candidates * 4 // 5 if drawn else None

@@ -143,6 +143,7 @@ def test_a_flipped_note_costs_only_its_task_if_its_inputs_are_left(capsys):
 
 
 @pytest.mark.parametrize("lost", [None, "manifest.json", "README.md"])
+@pytest.mark.slow
 def test_a_run_that_was_stopped_while_it_cleared_up(lost, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
@@ -165,6 +166,7 @@ class Trap:
     "note",
     [lambda: pickle.dumps(Trap()), lambda: b'{"os:mkdir": ["ran"]}', lambda: b'{"rulesel_core.base.storage:os": []}'],
 )
+@pytest.mark.slow
 def test_a_note_with_a_right_checksum_runs_no_code(note):
     interrupted(words_of("generate"), "out/train/part")
     work_files.write_work(str(next(Path("out").glob("scratch/*/done/build_lexicon/all"))), note())

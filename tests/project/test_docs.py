@@ -18,7 +18,14 @@ def text_of(page):
     return (CHECKOUT / page).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(text_of(page), "sh", "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page != "README.md"))
+        for page in PAGES
+        if blocks(text_of(page), "sh", "python")
+    ],
+)
 def test_code_blocks_run(page, demo, tmp_path, monkeypatch):
     run_blocks(page, text_of(page), demo, tmp_path, monkeypatch)
 

@@ -207,6 +207,7 @@ def test_a_system_names_its_ranker_and_never_imports_it(mine, capsys):
 
 
 @needs_decoder
+@pytest.mark.slow
 def test_an_experiment_has_it_beside_our_models(mine, capsys):
     pytest.importorskip("sacrebleu")
     bleu = f"--bleu-systems Mine --runs Mine=2 {TUNING} --test corpus/test --no-ter"

@@ -236,6 +236,7 @@ def test_trees_of_other_sentences_are_refused(sample_model, sample_prefixes, cap
 
 
 @pytest.mark.parametrize("holes", [0, 3])
+@pytest.mark.slow
 def test_other_numbers_of_holes(tmp_path, holes):
     pairs = random_corpus(3, 40, longest=7)
     train, dev = write_corpus(tmp_path / "train", pairs[:30]), write_corpus(tmp_path / "dev", pairs[30:])

@@ -158,6 +158,7 @@ def test_a_run_leaves_the_file_that_repeats_it(small_corpus, capsys, monkeypatch
 @pytest.mark.parametrize(
     "flags", ["--table-filter none --max-span 3", "--matches --label-vectors source --max-span 3", "--grammar ghkm"]
 )
+@pytest.mark.slow
 def test_generating_counts_its_steps_to_the_end(flags, small_corpus, sample_prefixes, capsys):
     lines = Path(sample_prefixes["train"] + ".en.trees").read_text().splitlines(keepends=True)
     Path("corpus/train.en.trees").write_text("".join(lines[:60]))

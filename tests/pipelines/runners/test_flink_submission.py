@@ -259,6 +259,7 @@ def test_an_option_of_the_engine_alone_is_passed_on(flink, capsys):
     assert "left to Flink" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_job_can_be_stored_as_one_jar(flink, tmp_path):
     with pytest.raises(JobStored, match="has not been run"):
         choose_runner([*flink.flags, f"--output_executable_path={tmp_path}/job.jar"], 2).run(a_tiny_job)

@@ -75,6 +75,7 @@ def test_a_run_stands_for_its_dataset_and_its_model(small_corpus):
     assert compared["systems"][0]["accuracy"] == run["evaluation"]["dev"]["most_frequent_accuracy"]
 
 
+@pytest.mark.slow
 def test_calls_in_two_threads_keep_their_own_results_and_messages(small_corpus, capsys):
     settings = [{"out": "loud", "top": 1}, {"out": "silent", "quiet": True, "table_filter": "none"}]
     with ThreadPoolExecutor(2) as pool:
@@ -110,11 +111,13 @@ except rulesel.UsageError:
 """
 
 
+@pytest.mark.slow
 def test_the_callers_process_stays_as_it_was(small_corpus):
     done = subprocess.run([sys.executable, "-c", UNDISTURBED], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "undisturbed\n", "")
 
 
+@pytest.mark.slow
 def test_a_prepared_corpus_gives_its_splits_and_languages(small_corpus):
     corpus = shutil.copytree(EXAMPLE / "prepared", "prepared")
     for ending in ("fr", "en", "align"):
