@@ -10,8 +10,9 @@ x-flink: &flink
       jobmanager.rpc.address: jobmanager
       jobmanager.memory.process.size: 2g
       taskmanager.numberOfTaskSlots: 2
-      taskmanager.memory.process.size: 6g
-      taskmanager.memory.task.off-heap.size: 512m
+      taskmanager.memory.process.size: 10g
+      taskmanager.memory.managed.size: 1536m
+      taskmanager.memory.task.off-heap.size: 4g
       restart-strategy.type: fixed-delay
       restart-strategy.fixed-delay.attempts: 4
       restart-strategy.fixed-delay.delay: 10 s

@@ -9,8 +9,9 @@ data:
     jobmanager.memory.process.size: 2g
     blob.server.port: 6124
     taskmanager.numberOfTaskSlots: 4
-    taskmanager.memory.process.size: 8g
-    taskmanager.memory.task.off-heap.size: 512m
+    taskmanager.memory.process.size: 17g
+    taskmanager.memory.managed.size: 3g
+    taskmanager.memory.task.off-heap.size: 8g
     restart-strategy.type: fixed-delay
     restart-strategy.fixed-delay.attempts: 4
     restart-strategy.fixed-delay.delay: 10 s
@@ -85,7 +86,7 @@ spec:
           volumeMounts:
             - {name: shuffle, mountPath: /tmp}
           resources:
-            requests: {cpu: "1", memory: 8Gi, ephemeral-storage: 100Gi}
+            requests: {cpu: "1", memory: 17Gi, ephemeral-storage: 100Gi}
         # Each TaskManager needs a pool of its own: workers of two would have the same names.
         - name: workers
           image: apache/beam_python3.11_sdk:2.77.0  # the Python and the Beam of the machine that submits

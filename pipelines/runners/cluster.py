@@ -221,7 +221,14 @@ def _as_ours(error: Exception, job: str) -> UsageError:
         return DamagedWork(url)
     if mendable := re.search(r"^rulesel_core\.base\.errors\.\w+: (.*?)(?: \[while running .*)?$", str(error), re.M):
         return UsageError(mendable[1])
-    return UsageError(f"{job} failed: {cause_of(error)}. The engine's logs have the details.")
+    remedy = "The engine's logs have the details."
+    # Flink reports only the last failure, and after a restart that is the broken connection to the worker.
+    if re.search("Direct buffer memory|direct memory|call is closed", str(error)):
+        remedy = (
+            "If the TaskManagers' logs say `Direct buffer memory`, raise taskmanager.memory.task.off-heap.size "
+            "and repeat the command, which continues the work."
+        )
+    return UsageError(f"{job} failed: {cause_of(error)}. {remedy}")
 
 
 def environment_of(given: dict[str, Any]) -> str:

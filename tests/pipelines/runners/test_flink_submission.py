@@ -203,8 +203,9 @@ def test_a_job_outlives_lost_answers(flink, capsys):
             "^s3://b/a n",
         ),
         (404, UsageError, "failed: Flink does not know it"),
+        ("java.lang.IllegalStateException: call is closed", UsageError, "call is closed.* raise .*off-heap.size"),
     ],
-    ids=["a fault", "a user's mistake", "damaged work", "a restarted JobManager"],
+    ids=["a fault", "a user's mistake", "damaged work", "a restarted JobManager", "too little memory off the heap"],
 )
 def test_a_failed_job_is_one_message_and_leaves_no_jar(flink, poll, kind, message):
     flink.polls = iter([poll])
