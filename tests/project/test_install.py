@@ -84,7 +84,8 @@ def test_wheel_holds_every_file_of_the_packages_and_every_kernel(built_wheel, so
 def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     with zipfile.ZipFile(built_wheel) as wheel:
         wheel.extractall(tmp_path / "site")
-        installed = {name: wheel.read(name) for name in wheel.namelist() if ".dist-info/" not in name}
+        files = [name for name in wheel.namelist() if not name.endswith("/")]  # auditwheel lists folders too
+        installed = {name: wheel.read(name) for name in files if ".dist-info/" not in name}
     stage = "import pathlib, pipelines.runners.staging as s; print(s.package_for_workers(pathlib.Path(), ['gcs']))"
     environment = {**os.environ, "PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
     name = subprocess.check_output([sys.executable, "-c", stage], cwd=tmp_path, env=environment, text=True).strip()
