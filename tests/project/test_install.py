@@ -1,5 +1,6 @@
 """An installed rulesel works with no checkout near it. Its dependencies come as a user's would: newest in range."""
 
+import importlib.metadata
 import json
 import os
 import shutil
@@ -92,7 +93,8 @@ def test_an_installation_from_a_wheel_stages_itself(built_wheel, tmp_path):
     with zipfile.ZipFile(tmp_path / name) as staged:
         assert {name: staged.read(name) for name in staged.namelist() if ".dist-info/" not in name} == installed
         metadata = staged.read(f"rulesel-{__version__}.dist-info/METADATA").decode()
-    assert "Requires-Dist: gcsfs" in metadata and "apache-beam" not in metadata
+    assert "Requires-Dist: gcsfs" in metadata
+    assert f"Requires-Dist: apache-beam=={importlib.metadata.version('apache-beam')}" in metadata
     assert installed["pipelines/runners/setup.py.in"] == (CHECKOUT / "setup.py").read_bytes()
 
 
