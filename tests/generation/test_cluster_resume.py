@@ -67,8 +67,8 @@ def jobs(tmp_path):
     [
         ("sum_rules", "count_rules sum_rules", ()),
         ("attach_negatives", "extract_examples", ()),
-        pytest.param("finish_dataset", "", (), marks=pytest.mark.slow),
-        pytest.param("write_matches", "send_matches", ("matches",), marks=pytest.mark.slow),
+        ("finish_dataset", "", ()),
+        ("write_matches", "send_matches", ("matches",)),
     ],
 )
 @pytest.mark.slow

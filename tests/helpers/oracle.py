@@ -179,7 +179,6 @@ def _lexical_weight(given, symbols, links, translations):
 
 
 @functools.cache
-@functools.cache
 def is_significant(pairs, source_pairs, target_pairs, total):
     """-ln p > ln N + 0.001, where p is the one-sided Fisher exact test."""
     tables = sum(
